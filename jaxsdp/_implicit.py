@@ -1,0 +1,166 @@
+"""The derivative of a solution: one rule around the loop, whichever solver ran.
+
+Differentiating F(x, Z, θ) = 0 gives a linear system in the square Jacobian with Ξ_ββ = ½. The rule
+calls itself, and the projection in F is differentiable, so derivatives of any order follow.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from ._central_path import centre, kkt_map, smoothed_slopes
+from ._control import select, when
+from ._kkt import Differential, Joint, pair_from_dual
+from ._linear.choice import Linear, newton_backend
+from ._linear.dense import images
+from ._linear.least_squares import least_squares
+from ._linear.stabilised import StabilisedSystem
+from ._numerics import Packed, Scalar, Unknowns, by_precision, default_tolerance, norm
+from ._problem import Problem, Structure
+from ._scaling import measure_scale
+
+_REFINEMENTS = 30
+_LARGEST_PSEUDOINVERSE = 1500
+
+
+class Solved(NamedTuple):
+    """A solution in the user's units, with the floor of the units of x and the smoothing μ."""
+
+    x: Unknowns
+    dual: Packed
+    floor: Unknowns
+    usable: Array
+    smoothing: Scalar | None
+
+
+def _least_norm(system: StabilisedSystem, split: int, usable: Array, target: Joint) -> Joint:
+    """The pseudoinverse of the symmetric system, applied to `target`.
+
+    Refinement with the stabilised factor is a proximal iteration, so it finds the solution of
+    least norm if there is one. Otherwise a general least-squares solve takes over.
+    """
+    dtype, size = target.dtype, norm(target)
+    goal = by_precision(dtype, 1e-11, 1e-5) * size
+
+    def apply(vector: Joint) -> Joint:
+        return jnp.concatenate(system.apply(vector[:split], vector[split:]))
+
+    def refine(carry: tuple) -> tuple:
+        count, solution, residual, _ = carry
+        v, y, _ = system.solve(residual[:split], residual[split:], 1e-4 * norm(residual))
+        solution = solution + jnp.concatenate([v, y])
+        return count + 1, solution, target - apply(solution), norm(residual)
+
+    def gaining(carry: tuple) -> Array:
+        count, _, residual, before = carry
+        contracting = (count < 2) | (norm(residual) < 0.7 * before)
+        return usable & (count < _REFINEMENTS) & (norm(residual) > goal) & contracting
+
+    start = jnp.int32(0), jnp.zeros_like(target), target, size
+    _, solution, residual, _ = jax.lax.while_loop(gaining, refine, start)
+
+    def general(_: Joint) -> Joint:
+        if len(target) > _LARGEST_PSEUDOINVERSE:
+            return least_squares(Differential(apply, apply), target, 0.0, goal / size, dense=False)
+        matrix = images(apply, len(target), dtype)
+        cutoff = by_precision(dtype, 1e-12, 1e-5)
+        return jnp.linalg.pinv(matrix, rtol=cutoff, hermitian=True) @ target
+
+    converged = norm(residual) <= by_precision(dtype, 1e-9, 3e-4) * size
+    return when(usable & ~converged & jnp.isfinite(size), general, solution)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _motion(
+    structure: Structure, linear: Linear, parameters: tuple, solved: Solved
+) -> tuple[Unknowns, Packed, Scalar]:
+    """Zeros that carry the derivatives of x, Z and the objective in the parameters."""
+    return jnp.zeros_like(solved.x), jnp.zeros_like(solved.dual), jnp.zeros((), structure.dtype)
+
+
+@functools.partial(_motion.defjvp, symbolic_zeros=True)
+def _motion_jvp(structure: Structure, linear: Linear, primals: tuple, tangents: tuple) -> tuple:
+    parameters, solved = primals
+    with jax.default_matmul_precision("highest"):
+        motion = _motion(structure, linear, parameters, solved)
+        leaves, tree = jax.tree.flatten(parameters)
+        changes = tree.flatten_up_to(tangents[0])
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+        fixed = Problem(structure, jax.lax.stop_gradient(parameters))
+        scale = measure_scale(fixed, solved.x, solved.floor, jnp.asarray(False))
+        fixed, backend = fixed.scaled(scale), newton_backend(fixed, linear)
+        x, dual, barrier = solved.x / scale.x, solved.dual / scale.dual, 0.0
+        if solved.smoothing is not None:
+            barrier = solved.smoothing / scale.f
+            x, dual = centre(fixed, backend, x, dual, barrier)
+        pair = pair_from_dual(fixed, x, dual, 0.0)
+        frame = pair.frame
+        if solved.smoothing is None:
+            # Not every solver lands on a stratum: values no larger than the error count as zero.
+            frame = frame.corrected(jnp.minimum(10 * pair.size, default_tolerance(x.dtype) ** 0.5))
+        stabiliser = by_precision(x.dtype, 1e-7, 1e-3)
+        slopes = smoothed_slopes(frame, barrier)
+        system = StabilisedSystem(backend, fixed, (x, dual), frame, slopes, stabiliser, stabiliser)
+        point = x + motion[0] / scale.x, dual + motion[1] / scale.dual
+
+        def with_values(values: list[Array]) -> Problem:
+            changed = dict(zip(moving, values, strict=True))
+            merged = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return dataclasses.replace(fixed, parameters=jax.tree.unflatten(tree, merged))
+
+        def conditions(values: list[Array]) -> tuple[tuple[Unknowns, Packed], Scalar]:
+            problem = with_values(values)
+            f, g = problem.evaluate(point[0])
+            return kkt_map(problem, frame, barrier, *point), f - point[1] @ g
+
+        values = [leaves[i] for i in moving]
+        _, (drift, objective) = jax.jvp(conditions, (values,), ([changes[i] for i in moving],))
+
+        def jacobian(direction: tuple) -> tuple:
+            F = functools.partial(kkt_map, with_values(values), frame, barrier)
+            return jax.jvp(F, point, direction)[1]
+
+        def core(a: Unknowns, b: Packed) -> tuple[Unknowns, Packed]:
+            result = _least_norm(system, len(a), solved.usable, jnp.concatenate([a, b]))
+            return result[: len(a)], result[len(a) :]
+
+        def solve(_: object, target: tuple) -> tuple:
+            first, second = target
+            v, y = core(first - system.model.pull(second), system.root * frame.rotate(second))
+            return v, frame.unrotate(system.root * y) - second
+
+        def solve_transposed(_: object, target: tuple) -> tuple:
+            first, second = target
+            v, y = core(first, system.root * frame.rotate(second))
+            return v, frame.unrotate(system.root * y) - second - system.model.push(v)
+
+        dx, dz = jax.lax.custom_linear_solve(jacobian, drift, solve, solve_transposed)
+        return motion, (-dx * scale.x, -dz * scale.dual, objective * scale.f)
+
+
+def attach_derivative(
+    problem: Problem, linear: Linear, solved: Solved, objective: Scalar
+) -> tuple[Unknowns, Packed, Scalar]:
+    """x, Z and the objective as differentiable functions of the problem's parameters.
+
+    An instance that is not `usable` is cut off at both ends, so that no NaN gets out of it in
+    either mode.
+    """
+
+    def only_if_usable(tree: tuple) -> tuple:
+        def cut(leaf: Array) -> Array:
+            if not isinstance(leaf, jax.core.Tracer) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+                return leaf
+            return select(solved.usable, leaf, jax.lax.stop_gradient(leaf))
+
+        return jax.tree.map(cut, tree)
+
+    motion = _motion(problem.structure, linear, only_if_usable(problem.parameters), solved)
+    dx, dz, df = only_if_usable(motion)
+    return solved.x + dx, solved.dual + dz, objective + df

@@ -1,0 +1,48 @@
+"""Preconditioned conjugate gradients that report negative curvature, which Lineax's do not."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .._numerics import epsilon, norm
+
+
+class _State(NamedTuple):
+    count: Array
+    solution: Array
+    residual: Array
+    direction: Array
+    energy: Array
+    definite: Array
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    target: Array,
+    tolerance: ArrayLike,
+    limit: int,
+) -> tuple[Array, Array]:
+    """The last iterate, and whether the curvature was positive along every direction met."""
+    tolerance = jnp.maximum(tolerance, 4 * epsilon(target.dtype) * norm(target))
+
+    def unfinished(state: _State) -> Array:
+        return state.definite & (state.count < limit) & (norm(state.residual) > tolerance)
+
+    def iterate(state: _State) -> _State:
+        preconditioned = precondition(state.residual)
+        energy = state.residual @ preconditioned
+        direction = preconditioned + energy / state.energy * state.direction
+        image = apply(direction)
+        curvature = direction @ image
+        length = jnp.where(curvature > 0, energy / curvature, 0)
+        solution, residual = state.solution + length * direction, state.residual - length * image
+        return _State(state.count + 1, solution, residual, direction, energy, curvature > 0)
+
+    zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
+    start = _State(jnp.int32(0), zero, target, zero, one, jnp.all(jnp.isfinite(target)))
+    end = jax.lax.while_loop(unfinished, iterate, start)
+    return end.solution, end.definite

@@ -1,0 +1,73 @@
+"""The Newton system as a matrix, solved by Cholesky, whose failure also tells the inertia."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._cones.product import Frame
+from .._numerics import Packed, Unknowns, epsilon
+from .._problem import Model, Problem
+from .base import Factor, System
+
+Square = Float[Array, "size size"]
+
+
+def images(operator: Callable[[Array], Array], size: int, dtype: jnp.dtype) -> Array:
+    """The images of the unit vectors, one a row."""
+    # The barrier keeps XLA from folding a constant Jacobian at compile time, which is slow.
+    return jax.vmap(operator)(jax.lax.optimization_barrier(jnp.eye(size, dtype=dtype)))
+
+
+def rotated_jacobian(problem: Problem, model: Model, frame: Frame) -> Array:
+    """g′ in frame coordinates, one row for each unknown."""
+    return images(lambda v: frame.rotate(model.push(v)), problem.size, problem.dtype)
+
+
+def gram(jacobian: Array, weights: Packed) -> Square:
+    """g′* D g′."""
+    scaled = jacobian * jnp.sqrt(weights)
+    return scaled @ scaled.T
+
+
+def cholesky(matrix: Square, shift: ArrayLike = 0.0) -> tuple[Square, Bool[Array, ""]]:
+    """The lower factor of `matrix` + shift·I, lifted just clear of its own rounding errors."""
+    lift = 8 * epsilon(matrix.dtype) * jnp.abs(jnp.diagonal(matrix)) + shift
+    shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + lift, matrix)
+    lower = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+    return lower, jnp.isfinite(lower[-1, -1])
+
+
+def cholesky_solve(lower: Square, target: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((lower, True), target)
+
+
+def lifted_cholesky(matrix: Square) -> Square:
+    """The factor of a matrix that is positive semidefinite but for rounding."""
+    diagonal = jnp.diagonal(matrix)
+    unit = jnp.where(diagonal > 0, diagonal, 1)
+
+    def attempt(carry: tuple) -> tuple:
+        _, _, lift = carry
+        return *cholesky(matrix, lift * unit), 30 * lift
+
+    first = (matrix, jnp.asarray(False), jnp.asarray(epsilon(matrix.dtype), matrix.dtype))
+    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 1), attempt, first)[0]
+
+
+def dense(system: System) -> Callable[[ArrayLike], Factor]:
+    problem, model, hessian, frame, weights = system
+    matrix = gram(rotated_jacobian(problem, model, frame), weights)
+    if not problem.structure.linear:
+        matrix += images(hessian, problem.size, problem.dtype)
+
+    def factor(shift: ArrayLike) -> Factor:
+        lower, definite = cholesky(matrix, shift)
+
+        def solve(target: Unknowns, tolerance: ArrayLike) -> tuple[Unknowns, Array]:
+            return cholesky_solve(lower, target), definite
+
+        return Factor(solve, jnp.asarray(True))
+
+    return factor

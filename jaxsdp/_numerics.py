@@ -1,0 +1,55 @@
+"""Constants that depend on the precision, and small guarded operations."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
+
+Scalar = Float[Array, ""]
+Unknowns = Float[Array, " unknowns"]
+Packed = Float[Array, " constraints"]
+Spectrum = Float[Array, " spectrum"]
+
+
+def by_precision(dtype: DTypeLike, double: float, single: float) -> float:
+    return double if np.dtype(dtype) == np.float64 else single
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(np.finfo(np.dtype(dtype)).eps)
+
+
+def default_tolerance(dtype: DTypeLike) -> float:
+    return by_precision(dtype, 1e-8, 1e-4)
+
+
+def norm(vector: Array, axis: int | None = None) -> Array:
+    return jnp.sqrt(jnp.sum(vector * vector, axis=axis))
+
+
+def root_mean_square(rows: Array) -> Array:
+    return jnp.sqrt(jnp.mean(rows * rows, axis=0))
+
+
+def largest(vector: Array) -> Scalar:
+    """The largest absolute entry, and zero for an empty array."""
+    return jnp.max(jnp.abs(vector), initial=0.0)
+
+
+def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """The quotient, and `otherwise` where the denominator is zero."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+@functools.lru_cache(maxsize=32)
+def probes(count: int, size: int) -> np.ndarray:
+    """Fixed pseudo-random rows with entries near ±1.
+
+    The magnitudes vary so that a difference such as x₁ − x₂ does not cancel.
+    """
+    generator = np.random.default_rng(size)
+    signs = generator.choice([-1.0, 1.0], (count, size))
+    return (signs * generator.uniform(0.7, 1.3, (count, size))).astype(np.float32)

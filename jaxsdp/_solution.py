@@ -1,0 +1,142 @@
+"""What a solve returns."""
+
+import enum
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ._numerics import Scalar
+
+
+class Status(eqx.Enumeration):
+    """How a solve ended. `Status[sol.status]` is a sentence that says what to try."""
+
+    success = "The solve reached its tolerance."
+    inaccurate = (
+        "jaxsdp: inaccurate. The solve stopped short of tol, but within its square root. Loosen "
+        "tol, use float64, or pass throw=False to accept the point. Constraints with no interior "
+        "are a common cause."
+    )
+    max_steps = (
+        "jaxsdp: max_steps. The solve ran out of steps. Raise max_steps, start nearer a solution, "
+        "or pass throw=False to get the best point so far."
+    )
+    stalled = (
+        "jaxsdp: stalled. The solve stopped making progress away from a solution. Try another "
+        "start, the default solver or float64, and check that f and g are smooth; throw=False "
+        "returns the best point, and jaxsdp.diagnose describes it."
+    )
+    infeasible = (
+        "jaxsdp: infeasible. The violation of the constraints is at a local minimum above zero. "
+        "If they are convex, no point satisfies them: check their signs. If not, a feasible point "
+        "may lie elsewhere: try another start."
+    )
+    unbounded = (
+        "jaxsdp: unbounded. The objective falls without limit along feasible points. Check the "
+        "sign of f, and look for a missing constraint."
+    )
+    nonfinite = (
+        "jaxsdp: nonfinite. f, g or a derivative is NaN or infinite at the start. Check x0 and "
+        "args for NaN and infinity, and start inside the domain of any log or square root."
+    )
+
+
+class Code(enum.IntEnum):
+    """`Status` as plain integers for the loops, with one more for a solve that goes on."""
+
+    running = -1
+    success = 0
+    inaccurate = 1
+    max_steps = 2
+    stalled = 3
+    infeasible = 4
+    unbounded = 5
+    nonfinite = 6
+
+
+def to_status(code: Int[Array, ""]) -> Status:
+    status = Status.success
+    for item in list(Code)[2:]:
+        status = Status.where(code == item, getattr(Status, item.name), status)
+    return status
+
+
+def status_names(status: Status) -> np.ndarray:
+    """The name of each status in a batch of any shape."""
+    return np.array([item.name for item in list(Code)[1:]])[np.asarray(jax.tree.leaves(status)[0])]
+
+
+class Phase(enum.IntEnum):
+    """The values of `History.phase`: which method took a step."""
+
+    newton = 0
+    interior_point = 1
+    augmented_lagrangian = 2
+    finish = 3
+    stratified_gauss_newton = 4
+    semismooth_newton = 5
+    stabilized_sqsdp = 6
+
+
+class History(eqx.Module):
+    """Row k describes the point after k steps. Rows past `sol.steps` hold NaN, or −1.
+
+    `inertia` is a pytree like `sol.dual` with (|α|, |β|, |γ|) on its last axis. The rest are the
+    methods' own measures, in their own units, and NaN for a method that has no such measure:
+    `phi` is ½‖F‖², `s` the stationarity of φ, `sigma` the stabiliser, `mu` the barrier parameter
+    and `rho` the penalty.
+    """
+
+    residual: Float[Array, " rows"]
+    objective: Float[Array, " rows"]
+    phase: Int[Array, " rows"]
+    inertia: PyTree[Int[Array, "rows ... 3"]]
+    phi: Float[Array, " rows"]
+    s: Float[Array, " rows"]
+    sigma: Float[Array, " rows"]
+    mu: Float[Array, " rows"]
+    rho: Float[Array, " rows"]
+
+
+class Solution(eqx.Module):
+    """The result of `solve`; under `vmap`, every array has a leading batch axis.
+
+    `x` is shaped like `x0` and `dual` like what `g` returns, with L = f − Σ⟨dual, g⟩. `residual`
+    is the relative KKT residual of that pair, and `success` says that it is at most `tol`.
+    """
+
+    x: PyTree
+    dual: PyTree
+    objective: Scalar
+    success: Bool[Array, ""]
+    status: Status
+    residual: Scalar
+    steps: Int[Array, ""]
+    history: History | None
+
+    @property
+    def status_name(self) -> str | np.ndarray:
+        """The name of the status, or an array of names for a batch. Not for use under `jit`."""
+        names = status_names(self.status)
+        return names if names.ndim else str(names)
+
+    def __str__(self) -> str:
+        if not eqx.is_array(self.steps) or isinstance(self.steps, jax.core.Tracer):
+            return repr(self)
+        if isinstance(self.objective, jax.core.Tracer):
+            return repr(self)
+        if self.steps.ndim == 0:
+            summary = (
+                f"{self.status_name} in {int(self.steps)} steps: "
+                f"objective {float(self.objective):.9g}, residual {float(self.residual):.1e}"
+            )
+            advice = Status[self.status].split(". ", 1)[-1]
+            return summary if self.success else f"{summary}\n{advice}"
+        names, counts = np.unique(self.status_name, return_counts=True)
+        tally = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        return (
+            f"{self.steps.size} solves: {tally}; at most {np.max(self.steps, initial=0)} steps, "
+            f"largest residual {np.max(self.residual, initial=0):.1e}"
+        )

@@ -1,0 +1,190 @@
+"""`solve`: the checks, the compiled run, the derivative rule and the errors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from ._frontend import OMITTED, build_problem, read_dual
+from ._implicit import Solved, attach_derivative
+from ._linear.sparse import find_entries
+from ._numerics import Scalar, default_tolerance, epsilon
+from ._problem import Problem
+from ._progress import show_step
+from ._solution import Code, Solution, to_status
+from ._solvers.auto import Auto
+from ._solvers.base import Outcome, Solver, Task, first_code
+
+UNLIMITED = 2**30
+
+
+def _number(value: Any, name: str, dtype: np.dtype, least: float, cure: str) -> Scalar:
+    """A scalar option as an array; its value is checked unless it is traced."""
+    if isinstance(value, bool) or not eqx.is_array_like(value) or np.shape(value) != ():
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not isinstance(value, jax.core.Tracer) and not least <= value < np.inf:
+        raise ValueError(f"{name}={value} is out of reach: {cure}")
+    return jnp.asarray(value, dtype)
+
+
+def _tolerance(tol: ArrayLike | None, dtype: np.dtype) -> Scalar:
+    least = 8 * epsilon(dtype)
+    cure = f"in {dtype} it must be finite and at least {least:.1e}."
+    if dtype == np.float32:
+        cure += ' For more digits, call jax.config.update("jax_enable_x64", True) and pass float64.'
+    return _number(default_tolerance(dtype) if tol is None else tol, "tol", dtype, least, cure)
+
+
+def make_task(
+    f: Callable,
+    g: Callable | None,
+    x0: PyTree,
+    args: PyTree,
+    *,
+    solver: Solver,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    dual0: PyTree = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Task:
+    """Checks the arguments of `solve`, and flattens them."""
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as jaxsdp.Auto(), not {solver!r}.")
+    max_steps = solver.default_max_steps if max_steps is None else max_steps
+    if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer) or max_steps < 0:
+        raise ValueError(f"max_steps must be a Python integer, at least 0, not {max_steps!r}.")
+    problem, x = build_problem(f, g, x0, args)
+    dtype, layout = problem.dtype, problem.structure.unknowns
+    dual = jnp.zeros(problem.cone.dimension, dtype)
+    if dual0 is not None:
+        dual = read_dual(problem, dual0, "dual0")
+    if warm_start is not None:
+        if not isinstance(warm_start, Solution):
+            raise TypeError("warm_start must be a Solution. To give a point, use x0 and dual0.")
+        x = layout.pack(layout.arrays(warm_start.x, "warm_start.x", "x0"), dtype)
+        dual = read_dual(problem, warm_start.dual, "warm_start.dual")
+    return Task(
+        dataclasses.replace(problem, entries=find_entries(problem)),
+        x,
+        dual,
+        _tolerance(tol, dtype),
+        jnp.int32(min(max_steps, UNLIMITED)),
+        jnp.int32(UNLIMITED),
+        has_dual=dual0 is not None or warm_start is not None,
+        history_rows=int(max_steps) + 1 if history else 0,
+        progress=bool(progress),
+    )
+
+
+def read_smoothing(smoothing: ArrayLike | None, dtype: np.dtype) -> Scalar | None:
+    if smoothing is None or (isinstance(smoothing, int | float) and smoothing == 0):
+        return None
+    return _number(smoothing, "smoothing", dtype, 0, "it must be finite and not negative.")
+
+
+@eqx.filter_jit
+def run_task(solver: Solver, task: Task) -> Outcome:
+    """Runs the solver, and lets the residual decide between the statuses."""
+    with jax.default_matmul_precision("highest"):
+        outcome = solver._run(task)
+    residual, reason = outcome.point.residual, outcome.code
+    verdict = first_code(
+        (reason == Code.unbounded, Code.unbounded),
+        (residual <= task.tol, Code.success),
+        (~jnp.isfinite(residual), Code.nonfinite),
+        (reason == Code.infeasible, Code.infeasible),
+        (residual <= jnp.sqrt(task.tol), Code.inaccurate),
+        (reason == Code.max_steps, Code.max_steps),
+        otherwise=Code.stalled,
+    )
+    if task.progress:
+        show_step(outcome.steps, -1, residual)
+    return outcome._replace(code=verdict)
+
+
+def make_solution(
+    solver: Solver, problem: Problem, outcome: Outcome, smoothing: Scalar | None
+) -> Solution:
+    """The outcome as the user's pytrees, differentiable in the problem's parameters."""
+    point, success = outcome.point, outcome.code == Code.success
+    usable = success | (outcome.code == Code.inaccurate)
+    floor, smoothing = jnp.minimum(outcome.start.x, 1), jax.lax.stop_gradient(smoothing)
+    solved = Solved(point.x, point.dual, floor, usable, smoothing)
+    x, dual, objective = attach_derivative(problem, solver._linear(), solved, point.objective)
+    x, dual = problem.trees(x, dual)
+    status = to_status(outcome.code)
+    return Solution(x, dual, objective, success, status, point.residual, outcome.steps, outcome.history)
+
+
+def raise_on_failure(solution: Solution) -> Solution:
+    return solution.status.error_if(solution, ~solution.success)
+
+
+def without_gradient(tree: PyTree) -> PyTree:
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+@eqx.filter_jit
+def _solve(solver: Solver, task: Task, smoothing: Scalar | None, throw: bool) -> Solution:
+    outcome = run_task(*without_gradient((solver, task)))
+    solution = make_solution(solver, task.problem, outcome, smoothing)
+    return raise_on_failure(solution) if throw else solution
+
+
+def solve(
+    f: Callable,
+    g: Callable | None,
+    x0: PyTree,
+    args: PyTree = OMITTED,
+    *,
+    solver: Solver = Auto(),  # noqa: B008 (solvers are frozen)
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    dual0: PyTree = None,
+    warm_start: Solution | None = None,
+    throw: bool = True,
+    history: bool = False,
+    progress: bool = False,
+    smoothing: ArrayLike | None = None,
+) -> Solution:
+    """Finds a local minimum of f(x) subject to g(x). A pure function: `jit`, `vmap` and `grad` it.
+
+    - `f`, `g`: called as `f(x, args)`, or `f(x)` if `args` is omitted. `f` returns a scalar, and
+      `g` a pytree of `PSD`, `NonNegative`, `Zero` and `SecondOrder`, where a bare square matrix
+      means `PSD`. `g=None` means no constraints. Both may close over traced values.
+    - `x0`: the start, any pytree of arrays, feasible or not. Wrap a leaf in `Symmetric` for a
+      symmetric unknown.
+    - `solver`: `Auto()`, or one of the methods by name.
+    - `tol`: on the relative KKT residual; by default 1e-8 in float64 and 1e-4 in float32.
+    - `max_steps`: by default, the solver's `default_max_steps`.
+    - `dual0`: starting multipliers, shaped like `sol.dual`.
+    - `warm_start`: an earlier `Solution`, whose `x` and `dual` replace `x0`'s values and `dual0`.
+    - `throw`: True raises on any status but `success`. False returns the status, with the best
+      finite iterate.
+    - `history`: records each step in `sol.history`.
+    - `progress`: shows the step, phase and residual on standard error.
+    - `smoothing`: μ > 0 takes derivatives at the central-path point g∘Z = μ, so that they see
+      constraints that are not yet active. The solution itself is unchanged.
+    """
+    task = make_task(
+        f,
+        g,
+        x0,
+        args,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        dual0=dual0,
+        warm_start=warm_start,
+        history=history,
+        progress=progress,
+    )
+    return _solve(solver, task, read_smoothing(smoothing, task.problem.dtype), bool(throw))

@@ -1,0 +1,253 @@
+"""A primal-dual barrier method for nonlinear problems, with Nesterov–Todd scaling.
+
+It has no slack unknowns: a nonlinear g drifts away from its slack until the steps jam. Every
+iterate is strictly inside the relaxed constraints of `barrier_schedule`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._control import select, when
+from .._linear.dense import (
+    Square,
+    cholesky,
+    cholesky_solve,
+    gram,
+    images,
+    lifted_cholesky,
+    rotated_jacobian,
+)
+from .._numerics import Packed, Scalar, Unknowns, by_precision, epsilon, largest, norm, probes
+from .._problem import Problem
+from .._solution import Code, Phase
+from .barrier_schedule import DAMPING, Subproblem
+from .base import Iterate, Method, code, first_code
+from .divergence import has_diverged
+from .predictor_corrector import step_to_boundary
+
+_CORRECTIONS = 3
+_HALVINGS = 30
+_STEPS_PER_SUBPROBLEM = 30
+
+
+class _State(NamedTuple):
+    x: Unknowns
+    t: Scalar
+    dual: Packed
+    slack: Packed
+    subproblem: Subproblem
+    held: Array  # the unknowns that some affine constraint depends on
+    first_objective: Scalar
+    funnel: Scalar  # the violation of the equalities that no step may pass
+    minimum: Array
+    verdict: Array
+
+
+def _direction(
+    matrix: Square, metric: Square, gradient: Array, mu: Scalar
+) -> tuple[Array, Scalar]:
+    """The Newton direction, and the lowest eigenvalue of the matrix if that is not positive.
+
+    An indefinite matrix has its eigenvalues reflected, in the metric whose Cholesky factor is
+    `metric`. Unlike a shift, that leaves the step whole wherever the curvature is positive.
+    """
+    lower, definite = cholesky(matrix)
+
+    def reflected(_: tuple) -> tuple[Array, Scalar]:
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        inverse = jax.scipy.linalg.solve_triangular(metric, identity, lower=True)
+        values, vectors = jnp.linalg.eigh(inverse @ matrix @ inverse.T)
+        slopes = (inverse @ gradient) @ vectors
+        step = -slopes / jnp.maximum(jnp.abs(values), 1e-2)
+        # On a saddle the gradient points nowhere, so the step follows the negative curvature.
+        saddle = (-(slopes @ step) < 1e-3 * mu) & (values[0] < -1e-4)
+        kick = jnp.where(slopes[0] > 0, -0.3, 0.3) * jnp.sqrt(mu)
+        step = step.at[0].add(jnp.where(saddle, kick, 0))
+        return (vectors @ step) @ inverse, jnp.minimum(values[0], -epsilon(matrix.dtype))
+
+    return when(~definite, reflected, (-cholesky_solve(lower, gradient), jnp.zeros_like(mu)))
+
+
+class _Trial(NamedTuple):
+    count: Array
+    length: Scalar
+    correction: Array
+    accepted: Array
+    point: Array
+    f: Scalar
+    g: Packed
+
+
+def _search(evaluate: Callable, correct: Callable, start: _Trial, direction: Array) -> _Trial:
+    """Backtracks, and before each halving bends the step by second-order corrections.
+
+    `evaluate(point, length)` returns whether the point is acceptable, with its f and g.
+    """
+    per_length = _CORRECTIONS + 1
+
+    def attempt(trial: _Trial) -> _Trial:
+        point = start.point + trial.length * direction + trial.correction
+        point = point.at[-1].max(0)
+        accepted, f, g = evaluate(point, trial.length)
+        correction = correct(point - start.point, g)
+        halve = ~accepted & ((trial.count + 1) % per_length == 0)
+        correction = jnp.where(halve | ~jnp.isfinite(correction), 0, correction)
+        length = jnp.where(halve, trial.length / 2, trial.length)
+        return _Trial(trial.count + 1, length, correction, accepted, point, f, g)
+
+    def unfinished(trial: _Trial) -> Array:
+        return ~trial.accepted & (trial.count < per_length * _HALVINGS)
+
+    return jax.lax.while_loop(unfinished, attempt, start)
+
+
+@dataclasses.dataclass(frozen=True)
+class Barrier(Method):
+    bold: Array
+
+    def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
+        cone, model = problem.cone, problem.linearise(x)
+        frame, identity = cone.decompose(model.g), cone.identity(x)
+        values = frame.values - frame.rounding() - by_precision(x.dtype, 1e-13, 1e-6)
+        lowest = cone.per_member(jnp.min, jnp.where(cone.equal_values, 1, values), "rank", "rank")
+        restoring = jnp.any(lowest <= 0)
+        relaxation = jnp.where(lowest <= 0, 1 - 1.5 * lowest, 0)
+        margin = restoring * jnp.clip(lowest / 2, 0, 0.5)
+        dual = frame.compose(jnp.where(cone.equal_values, 0, 1 / (frame.values + relaxation - margin)))
+        relaxation, margin = (
+            identity * cone.per_member(jnp.max, part, "rank") for part in (relaxation, margin)
+        )
+        one, t = jnp.ones_like(model.f), restoring.astype(x.dtype)
+        violation = largest(jnp.where(cone.equal, model.g, 0))
+        subproblem = Subproblem(
+            one, relaxation @ dual, 1e-2 * one, relaxation, margin, jnp.zeros_like(dual), x,
+            violation, jnp.int32(0),
+        )  # fmt: skip
+        affine = cone.mask(lambda group: group.affine) * probes(1, cone.dimension)[0]
+        held = model.pull(jnp.asarray(affine, x.dtype)) != 0
+        slack = jnp.where(cone.equal, 0, subproblem.slack(model.g, t))
+        funnel, no = 10 * (1 + violation), jnp.asarray(False)
+        return _State(x, t, dual, slack, subproblem, held, model.f, funnel, no, code(Code.running))
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        cone, dtype, model = problem.cone, problem.dtype, problem.linearise(state.x)
+        subproblem, restoring = state.subproblem, state.t > 0
+        mu, equal, degree = subproblem.mu, cone.equal, max(cone.degree, 1)
+        slack = subproblem.slack(model.g, state.t)
+
+        # In the frame S is diag(λ). Z is diag(λ) too, unless it strays far from μS⁻¹.
+        frame = cone.nesterov_todd(slack, state.dual)
+        dual_values = jnp.clip(frame.values**2, 1e-3 * mu, 1e3 * mu) / frame.values
+        slack_root, dual_root = (
+            jnp.sqrt(jnp.multiply(*cone.pairs(values))) for values in (frame.values, dual_values)
+        )
+        weights = jnp.where(equal, 1 / subproblem.delta, dual_root / slack_root)
+        dual = jnp.where(equal, state.dual, cone.embed(dual_values))
+        central = jnp.where(
+            equal, subproblem.estimate - slack / subproblem.delta, cone.embed(mu / frame.values)
+        )
+
+        # The last unknown is t. Once it is zero, its row is that of the identity.
+        damping = DAMPING * mu * cone.identity(slack)
+        relaxation = restoring * frame.rotate(subproblem.relaxation)
+        jacobian = jnp.concatenate([rotated_jacobian(problem, model, frame), relaxation[None]])
+        stiffness = subproblem.stiffness(restoring, state.held)
+        gradient = jnp.append(
+            model.gradient + model.pull(damping) + stiffness * (state.x - subproblem.anchor),
+            restoring * (subproblem.rho + damping @ subproblem.relaxation),
+        )
+        gradient -= jacobian @ central
+        convex = gram(jacobian, weights) + jnp.diag(jnp.append(stiffness, ~restoring))
+        hessian = problem.hessian(state.x, frame.unrotate(dual) - damping)
+        curvature = jnp.pad(images(hessian, problem.size, dtype), (0, 1))
+        curvature = jnp.nan_to_num(curvature, posinf=0, neginf=0)
+        metric = lifted_cholesky(convex + jnp.diag(jnp.abs(jnp.diagonal(curvature))))
+        direction, negative = _direction(convex + curvature, metric, gradient, mu)
+        decrement, change = -(gradient @ direction), direction @ jacobian
+
+        dual_change = central - dual - weights * change
+        relative = jnp.stack([change / slack_root, dual_change / dual_root])
+        spectra = jax.vmap(cone.spectrum)(jnp.where(equal, 0, relative))
+        lows = jnp.min(spectra, axis=1, initial=0.0)
+        length, dual_length = step_to_boundary(lows, 0.99)
+        # The step that takes t to zero overshoots a little, so that rounding cannot leave a rest.
+        to_zero = jnp.where(direction[-1] < 0, -1.001 * state.t / direction[-1], 1)
+        length = jnp.minimum(length, to_zero)
+
+        def merit(point: Array, f: Scalar, g: Packed) -> Scalar:
+            return subproblem.merit(cone, stiffness, point[:-1], point[-1], f, g)
+
+        here = jnp.append(state.x, state.t)
+        before = merit(here, model.f, model.g)
+        noise = 16 * epsilon(dtype) * (jnp.abs(before) + jnp.abs(model.gradient) @ jnp.abs(state.x))
+
+        def evaluate(point: Array, length: Scalar) -> tuple[Array, Scalar, Packed]:
+            f, g = problem.evaluate(point[:-1])
+            after = merit(point, f, g)
+            return jnp.isfinite(after) & (after <= before - 1e-4 * length * decrement + noise), f, g
+
+        def correct(move: Array, g: Packed) -> Array:
+            if problem.structure.affine:
+                return jnp.zeros_like(move)
+            error = frame.rotate(g - model.g - model.push(move[:-1]))
+            return -cholesky_solve(metric, jacobian @ (weights * error))
+
+        no = jnp.asarray(False)
+        start = _Trial(jnp.int32(0), length, jnp.zeros_like(here), no, here, model.f, model.g)
+        trial = _search(evaluate, correct, start, direction)
+
+        violation = largest(jnp.where(equal, trial.g, 0))
+        astray = (trial.point[-1] > 0) & (largest(trial.point) > by_precision(dtype, 1e9, 1e5))
+        reach = state.funnel * (1 + by_precision(dtype, 1e-6, 1e-3) * largest(trial.point))
+        runaway = trial.accepted & (astray | (trial.point[-1] > 10) | (violation > reach))
+        taken = trial.accepted & ~runaway
+        point, f, g = select(taken, (trial.point, trial.f, trial.g), (here, model.f, model.g))
+        x, t = point[:-1], point[-1]
+        dual_step = jnp.where(equal, trial.length, dual_length) * dual_change
+        dual = frame.unrotate(jnp.where(runaway | ~jnp.isfinite(decrement), dual, dual + dual_step))
+
+        definite = negative == 0
+        centred = (
+            (definite & (norm(spectra[0]) < 1) & (decrement < degree * mu))
+            | (decrement < jnp.where(definite, 1e-3, 1e-5) * mu)
+            # The barrier, not the objective, drives a long step uphill: μ is too large.
+            | (~restoring & (model.gradient @ direction[:-1] > 0) & (trial.length == 1)
+               & (lows[0] > -0.5) & (violation < mu))
+            | ~trial.accepted
+            | (subproblem.steps >= _STEPS_PER_SUBPROBLEM)
+        )  # fmt: skip
+        subproblem = subproblem._replace(
+            margin=jnp.where(t > 0, subproblem.margin, 0), steps=subproblem.steps + 1
+        )
+        pull = jnp.abs(model.gradient) @ (1 + jnp.abs(x))
+        following, verdict = subproblem.following(cone, (x, t, dual), g, pull, self.bold)
+        centred &= ~runaway & (restoring == (t > 0))
+        subproblem = select(centred, following, select(runaway, subproblem.stiffened(), subproblem))
+        verdict = first_code(
+            ((t == 0) & has_diverged(x, f - state.first_objective), Code.unbounded),
+            otherwise=jnp.where(centred, verdict, Code.running),
+        )
+        return state._replace(
+            x=x,
+            t=t,
+            dual=dual,
+            slack=jnp.where(equal, 0, subproblem.slack(g, t)),
+            subproblem=subproblem,
+            # A large μ hides negative curvature behind the anchor.
+            minimum=(negative > -1e-4) & (mu < by_precision(dtype, 1e-6, 1e-3)),
+            verdict=verdict,
+        )
+
+    def iterate(self, state: _State) -> Iterate:
+        rho = jnp.where(state.t > 0, state.subproblem.rho, jnp.nan)
+        measures = {"mu": state.subproblem.mu, "rho": rho}
+        return Iterate(state.x, state.dual, state.slack, Phase.interior_point, measures)
+
+    def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
+        solved = (residual <= tol) & state.minimum
+        return first_code((solved, Code.success), otherwise=state.verdict), state

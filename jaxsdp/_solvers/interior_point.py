@@ -1,0 +1,36 @@
+"""The interior-point method as a solver of its own."""
+
+from typing import ClassVar, Literal
+
+from .._linear.choice import dense_bytes, require_memory
+from .._problem import Problem
+from .base import Outcome, Solver, Task, static
+from .portfolio import Portfolio
+
+
+def interior_bytes(problem: Problem) -> float:
+    """The barrier method keeps about twice as many matrices as the predictor-corrector."""
+    return dense_bytes(problem, use_entries=True) * (1 if problem.structure.linear else 2)
+
+
+class InteriorPoint(Solver):
+    """A primal-dual interior-point method with Nesterov–Todd scaling. A global method.
+
+    With linear f and affine g it is Mehrotra's predictor-corrector. Otherwise it is a barrier
+    method with a line search, restarted if it jams. It is always dense, and ignores `dual0`.
+    """
+
+    linear: Literal["auto", "dense"] = static("auto")
+    default_max_steps: ClassVar[int] = 1000
+
+    def __check_init__(self) -> None:
+        if self.linear not in ("auto", "dense"):
+            raise ValueError(
+                f'InteriorPoint needs a dense system, so linear must be "auto" or "dense", not '
+                f"{self.linear!r}. AugmentedLagrangian and Auto can work matrix-free."
+            )
+
+    def _run(self, task: Task) -> Outcome:
+        cure = "Use Auto() or AugmentedLagrangian(), which can work matrix-free."
+        require_memory(interior_bytes(task.problem), task.problem, cure)
+        return Portfolio(task, newton=None, interior=True, fallback=None).solve()

@@ -1,0 +1,125 @@
+"""Mehrotra's predictor-corrector with Nesterov–Todd scaling, for linear f and affine g.
+
+The slack S is an unknown of its own, so the start need not be feasible. Equalities take proximal
+multiplier steps with the weight 1/δ, which makes redundant ones harmless.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._linear.dense import cholesky_solve, lifted_cholesky
+from .._linear.sparse import interior_matrix
+from .._numerics import Packed, Scalar, Unknowns, by_precision, epsilon, largest, norm
+from .._problem import Problem
+from .._solution import Code, Phase
+from .base import Iterate, Method, code, first_code
+
+_PATIENCE = 8
+
+
+class _State(NamedTuple):
+    x: Unknowns
+    slack: Packed
+    dual: Packed
+    mu: Scalar
+    verdict: Array
+    least: Scalar  # the smallest residual so far
+    idle: Array
+
+
+def step_to_boundary(lowest: Scalar, fraction: Scalar | float) -> Scalar:
+    """The step, at most one, that goes that fraction of the way to where 1 + α·lowest = 0."""
+    return fraction / jnp.maximum(-lowest, fraction)
+
+
+def _certificate(problem: Problem, x: Unknowns, slack: Packed, dual: Packed) -> Array:
+    """Tests Z as a Farkas proof of infeasibility, and x as a ray along which f falls."""
+    model = problem.linearise(jnp.zeros_like(x))
+    margin = by_precision(x.dtype, 1e8, 1e4)
+    return first_code(
+        (-(dual @ model.g) > margin * (norm(model.pull(dual)) + 1e-2), Code.infeasible),
+        (-(model.gradient @ x) > margin * (norm(model.push(x) - slack) + 1e-2), Code.unbounded),
+    )
+
+
+class PredictorCorrector(Method):
+    def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
+        identity = problem.cone.identity(x)
+        size = START * jnp.maximum(largest(problem.evaluate(x)[1]), 1)
+        infinity = jnp.full_like(size, jnp.inf)
+        slack, dual = size * identity, START * identity
+        return _State(x, slack, dual, START * size, code(Code.running), infinity, jnp.int32(0))
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        cone, dtype, model = problem.cone, problem.dtype, problem.linearise(state.x)
+        frame = cone.nesterov_todd(state.slack, state.dual)
+        left, right = cone.pairs(frame.values)
+        values = jnp.where(cone.equal_values, 0, frame.values)
+        point, degree = cone.embed(values), max(cone.degree, 1)
+        mu = point @ point / degree
+        delta = jnp.clip(DEL * mu, by_precision(dtype, 1e-11, 1e-5), DMAX)
+        weights = jnp.where(cone.equal, 1 / delta, 1)
+        lower = lifted_cholesky(interior_matrix(problem, model, frame, weights))
+        violation = model.g - state.slack
+
+        def direction(target: Packed, passes: int) -> tuple[Unknowns, Packed]:
+            """dx and dZ, in the frame, with dS + dZ = target; later passes refine the first."""
+
+            def refine(_: int, carry: tuple) -> tuple:
+                dx, dz = carry
+                error = model.pull(state.dual + frame.unrotate(dz)) - model.gradient
+                change = cholesky_solve(lower, error)
+                return dx + change, dz - weights * frame.rotate(model.push(change))
+
+            start = jnp.zeros_like(state.x), weights * (target - frame.rotate(violation))
+            return jax.lax.fori_loop(0, passes, refine, start)
+
+        def relative_spectrum(change: Packed) -> Array:
+            return cone.spectrum(jnp.where(cone.equal, 0, change / jnp.sqrt(left * right)))
+
+        def lowest(spectrum: Array) -> Scalar:
+            return jnp.min(jnp.where(cone.equal_values, 0, spectrum), initial=0.0)
+
+        dz = jnp.where(cone.equal, 0, direction(-point, 1)[1])
+        ds, spectrum = -point - dz, relative_spectrum(dz)
+        primal, dual = (step_to_boundary(lowest(s), 1.0) for s in (-1 - spectrum, spectrum))
+        reached = jnp.minimum(primal, dual)
+        ratio = jnp.clip((point + primal * ds) @ (point + dual * dz) / (degree * mu), 0, 1)
+        centring = ratio ** jnp.maximum(1, 3 * reached**2)
+
+        goal = cone.embed(centring * mu - values**2) - cone.product(ds, dz)
+        target = jnp.where(cone.equal, 0, 2 * goal / (left + right))
+        dx, dz = direction(target, 3)
+        lows = jax.vmap(lambda change: lowest(relative_spectrum(change)))(jnp.stack([target - dz, dz]))
+        primal, dual = step_to_boundary(lows, 0.9 + 0.09 * reached)
+
+        x = state.x + primal * dx
+        slack = state.slack + primal * jnp.where(cone.equal, 0, model.push(dx) + violation)
+        multiplier = state.dual + dual * frame.unrotate(dz)
+        # A slack or a multiplier that rounding has pushed out of its cone must not be judged.
+        inside = jnp.isfinite(jnp.sum(jax.vmap(cone.log_det)(jnp.stack([slack, multiplier]))))
+        verdict = _certificate(problem, x, slack, multiplier)
+        x = jnp.where(inside | (verdict != Code.running), x, jnp.nan)
+        return state._replace(x=x, slack=slack, dual=multiplier, mu=mu, verdict=verdict)
+
+    def iterate(self, state: _State) -> Iterate:
+        return Iterate(state.x, state.dual, state.slack, Phase.interior_point, {"mu": state.mu})
+
+    def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
+        near = (state.least < 1e-3) | (state.mu < epsilon(residual.dtype))
+        idle = jnp.where(residual < 0.9 * state.least, 0, state.idle + near)
+        reason = first_code(
+            (residual <= tol, Code.success),
+            (idle >= _PATIENCE, Code.stalled),
+            otherwise=state.verdict,
+        )
+        return reason, state._replace(least=jnp.minimum(state.least, residual), idle=idle)
+
+
+import os
+START = float(os.environ.get("START", 100))
+DEL = float(os.environ.get("DEL", 1e-3))
+DMAX = float(os.environ.get("DMAX", 1e-4))

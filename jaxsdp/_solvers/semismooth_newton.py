@@ -1,0 +1,121 @@
+"""The semismooth Newton method with correction.
+
+It is Algorithm 1 of Feng, Ding and Li, "A quadratically convergent semismooth Newton method for
+nonlinear semidefinite programming without the subdifferential regularity".
+"""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._control import select
+from .._kkt import Pair, differential, pair_at, pair_from_dual
+from .._linear.choice import Linear, check_linear, joint_is_dense
+from .._linear.least_squares import square_solve
+from .._numerics import Packed, Scalar, Unknowns
+from .._problem import Problem
+from .._solution import Code, Phase
+from .base import (
+    Iterate,
+    Method,
+    Outcome,
+    Solver,
+    Task,
+    check_option,
+    first_code,
+    run_alone,
+    static,
+)
+
+_PATIENCE = 20
+
+
+class SemismoothNewton(Solver):
+    """Corrects, takes a full Newton step on F, and repeats. A local method.
+
+    - `element`: Ξ on the ββ block. 0 is the paper's U₀, nonsingular under W-SOC and nondegeneracy;
+      1 is U_I, nonsingular under S-SOSC and W-SRCQ; values between are convex combinations.
+    - `delta`: the threshold of the correction, in the user's units; 0 turns it off. None scales
+      the problem and lets the threshold shrink with ‖F‖.
+    - `eta`, `tau`: a matrix-free step is solved to the relative residual min(eta, ‖F‖^tau). A
+      dense step is exact.
+    """
+
+    element: float = static(0.0)
+    delta: float | None = static(None)
+    eta: float = static(0.01)
+    tau: float = static(1.0)
+    linear: Linear = static("auto")
+    default_max_steps: ClassVar[int] = 100
+
+    def __check_init__(self) -> None:
+        check_linear(self.linear)
+        check_option("element", self.element, 0, 1)
+        check_option("eta", self.eta, 0, 0.4)
+        check_option("tau", self.tau, 0, 1)
+        if self.delta is not None:
+            check_option("delta", self.delta, 0)
+
+    def _run(self, task: Task) -> Outcome:
+        return run_alone(_Newton(self), task, scaled=self.delta is None)
+
+
+class _State(NamedTuple):
+    pair: Pair
+    threshold: Scalar
+    least: Scalar
+    idle: Array
+    moved: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Newton(Method):
+    options: SemismoothNewton
+
+    def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
+        threshold = self.options.delta
+        if threshold is None:
+            threshold = jnp.minimum(pair_from_dual(problem, x, dual, 0.0).size ** (1 / 3), 0.3)
+        pair = pair_from_dual(problem, x, dual, threshold)
+        threshold = jnp.asarray(threshold, x.dtype)
+        return _State(pair, threshold, pair.size, jnp.int32(0), jnp.asarray(True))
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        options, pair = self.options, state.pair
+        direction, regular = square_solve(
+            differential(problem, pair, options.element),
+            -pair.in_frame(),
+            jnp.minimum(options.eta, pair.size**options.tau),
+            joint_is_dense(problem, options.linear),
+        )
+        v, H = direction[: problem.size], pair.frame.unrotate(direction[problem.size :])
+
+        def shorter(carry: tuple) -> tuple:
+            length, _ = carry
+            frame = problem.cone.decompose(pair.G + length * H).corrected(state.threshold)
+            return length / 2, pair_at(problem, pair.x + length * v, frame)
+
+        def outside_domain(carry: tuple) -> Array:
+            return (carry[0] == 1) | (regular & ~jnp.isfinite(carry[1].merit) & (carry[0] > 1e-10))
+
+        _, after = jax.lax.while_loop(outside_domain, shorter, (jnp.ones_like(pair.size), pair))
+        threshold = state.threshold
+        if options.delta is None:
+            # A threshold above a true eigenvalue undoes each step, so failure must lower it.
+            failed = (after.size > 0.5 * pair.size) & (after.size < 10 * threshold)
+            threshold = jnp.minimum(jnp.where(failed, 0.2, 1) * threshold, after.size ** (1 / 3))
+        idle = jnp.where(after.size < 0.99 * state.least, 0, state.idle + 1)
+        moved = _State(after, threshold, jnp.minimum(state.least, after.size), idle, regular)
+        return select(regular, moved, state._replace(idle=jnp.int32(_PATIENCE), moved=regular))
+
+    def iterate(self, state: _State) -> Iterate:
+        pair, phase = state.pair, Phase.semismooth_newton
+        measures = {"phi": pair.merit}
+        return Iterate(pair.x, pair.projected_dual, pair.slack, phase, measures, pair.frame, state.moved)
+
+    def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
+        stalled = state.idle >= _PATIENCE
+        return first_code((residual <= tol, Code.success), (stalled, Code.stalled)), state
