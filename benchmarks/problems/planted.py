@@ -1,10 +1,10 @@
 """Random nonconvex problems on all four cones, built around a known KKT point."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsdp import PSD, NonNegative, SecondOrder, Zero
+
+from .kkt_check import kkt_error
 
 # Unknowns; then the sizes of the PSD, second-order, nonnegative and zero constraints.
 SHAPES = ((6, 3, 3, 2, 1), (10, 4, 4, 3, 2), (15, 5, 3, 5, 3), (8, 5, 2, 4, 1), (20, 6, 5, 2, 6))
@@ -66,8 +66,8 @@ def g(x, data):
     )
 
 
-def unscaled(data, dual):
-    """The same problem with all its scales one, and the multipliers for that."""
-    scales = data["scales"]
-    dual = jax.tree.map(jnp.multiply, dual, tuple(scales[1:] / scales[0]))
-    return data | {"scales": np.ones(5)}, dual
+def error(data, solution):
+    """The KKT error of a solution on the same problem with all its scales one."""
+    scales, unscaled = data["scales"], data | {"scales": np.ones(5)}
+    dual = [np.asarray(Z) * scale / scales[0] for Z, scale in zip(solution.dual, scales[1:], strict=True)]
+    return kkt_error(lambda x: f(x, unscaled), lambda x: g(x, unscaled), solution.x, dual)

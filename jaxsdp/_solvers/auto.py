@@ -30,10 +30,15 @@ class Auto(Solver):
         fits = interior_bytes(problem) <= MEMORY_LIMIT and problem.size <= _LARGEST_INTERIOR
         # With no multipliers, Newton steps seldom solve a linear problem: try only if it is cheap.
         hopeless = problem.structure.linear and not task.has_dual
+        interior = fits and self.linear != "matrix_free"
+        # On affine constraints the restarted barrier method does not jam, and a fallback would
+        # add a third to the compile time.
+        reliable = interior and problem.structure.affine and not problem.structure.linear
+        fallback = MultiplierMethod(AugmentedLagrangian(linear=self.linear), task.tol)
         return Portfolio(
             task,
             newton=newton_backend(problem, self.linear),
-            interior=fits and self.linear != "matrix_free",
-            fallback=MultiplierMethod(AugmentedLagrangian(linear=self.linear), task.tol),
+            interior=interior,
+            fallback=None if reliable else fallback,
             newton_first=not hopeless or dense_flops(problem) < _CHEAP_STEP_FLOPS,
         ).solve()

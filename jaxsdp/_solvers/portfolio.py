@@ -51,7 +51,7 @@ class Portfolio:
     fallback: Method | None
     newton_first: bool = True
 
-    def _next_attempt(self, attempt: Array, verdict: Array) -> Array:
+    def _next_attempt(self, attempt: Array, verdict: Array, residual: Scalar) -> Array:
         """The first global run from `attempt` on that could still help."""
         structure = self.task.problem.structure
         barrier = self.interior and not structure.linear
@@ -68,6 +68,8 @@ class Portfolio:
         )
         # Where the constraints are affine, a local minimum of the violation is a global one.
         settled = (verdict == Code.unbounded) | (infeasible & structure.affine)
+        # A linear problem that ends this near has met rounding errors, as any method would.
+        settled |= (residual <= self.task.tol**0.5) & (attempt > _INTERIOR) & (structure.linear and self.interior)
         first = jnp.argmax(useful & (jnp.arange(_NONE + 1) >= attempt)).astype(jnp.int32)
         return jnp.where(settled, _NONE, first)
 
@@ -158,14 +160,14 @@ class Portfolio:
                 lambda state: self._global(fallback, _FALLBACK_STEPS, state, scale),
                 state,
             )
-        attempt = self._next_attempt(state.attempt, state.verdict)
+        attempt = self._next_attempt(state.attempt, state.verdict, state.outcome.point.residual)
         exhausted = (state.stage == _GLOBAL) & (attempt == _NONE)
         return state._replace(stage=jnp.where(exhausted, _DONE, state.stage), attempt=attempt)
 
     def solve(self) -> Outcome:
         task, blank, running = self.task, self.task.blank_outcome(), code(Code.running)
         stage = jnp.int32(_NEWTON if self.newton is not None and self.newton_first else _GLOBAL)
-        attempt, zero = self._next_attempt(jnp.int32(_INTERIOR), running), jnp.zeros_like(task.tol)
+        attempt, zero = self._next_attempt(jnp.int32(_INTERIOR), running, blank.point.residual), jnp.zeros_like(task.tol)
         start = _Round(blank, blank.point, stage, attempt, running, zero, zero, jnp.asarray(False))
 
         def unfinished(state: _Round) -> Array:

@@ -10,14 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linear.dense import cholesky_solve, lifted_cholesky
+from .._cones.product import Frame
+from .._control import when
+from .._linear.choice import MEMORY_LIMIT, dense_bytes
+from .._linear.dense import Square, cholesky_solve, lifted_cholesky, rotated_jacobian
 from .._linear.sparse import interior_matrix
 from .._numerics import Packed, Scalar, Unknowns, by_precision, epsilon, largest, norm
-from .._problem import Problem
+from .._problem import Model, Problem
 from .._solution import Code, Phase
 from .base import Iterate, Method, code, first_code
 
-_PATIENCE = 8
+_PATIENCE = 6
+_START = 1e3  # S and Z start this far inside: too small costs many steps, too large few
+_DAMPING = 1e-5
 
 
 class _State(NamedTuple):
@@ -45,13 +50,44 @@ def _certificate(problem: Problem, x: Unknowns, slack: Packed, dual: Packed) -> 
     )
 
 
+def _factor(problem: Problem, model: Model, frame: Frame, weights: Packed) -> Square:
+    """The lower factor of g′* D g′.
+
+    Forming that matrix squares the condition number. Near a degenerate solution this loses the
+    last digits, so there the factor comes from a QR decomposition of √D g′ instead.
+    """
+    matrix, rounding = interior_matrix(problem, model, frame, weights), epsilon(problem.dtype)
+    lower, diagonal = lifted_cholesky(matrix), jnp.diagonal(matrix)
+    if dense_bytes(problem) > MEMORY_LIMIT:
+        return lower
+
+    def orthogonal(_: Square) -> Square:
+        rows = (rotated_jacobian(problem, model, frame) * jnp.sqrt(weights)).T
+        ridge = jnp.where(diagonal > 0, rounding**0.75 * jnp.sqrt(diagonal), rounding**0.5)
+        return jnp.linalg.qr(jnp.concatenate([rows, jnp.diag(ridge)]), mode="r").T
+
+    accurate = jnp.all(jnp.diagonal(lower) ** 2 >= 3e3 * rounding * diagonal)
+    return when(~accurate, orthogonal, lower)
+
+
+def _with_ridge(lower: Square) -> Square:
+    """The factor for refinement, which must not chase rounding errors along flat directions."""
+    ridge = by_precision(lower.dtype, 1e-5, 1e-3)
+
+    def add(lower: Square) -> Square:
+        rows = jnp.concatenate([lower.T, ridge * jnp.eye(len(lower), dtype=lower.dtype)])
+        return jnp.linalg.qr(rows, mode="r").T
+
+    return when(jnp.min(jnp.abs(jnp.diagonal(lower))) < 10 * ridge, add, lower)
+
+
 class PredictorCorrector(Method):
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
         identity = problem.cone.identity(x)
-        size = START * jnp.maximum(largest(problem.evaluate(x)[1]), 1)
+        size = _START * jnp.maximum(largest(problem.evaluate(x)[1]), 1)
         infinity = jnp.full_like(size, jnp.inf)
-        slack, dual = size * identity, START * identity
-        return _State(x, slack, dual, START * size, code(Code.running), infinity, jnp.int32(0))
+        slack, dual = size * identity, _START * identity
+        return _State(x, slack, dual, _START * size, code(Code.running), infinity, jnp.int32(0))
 
     def step(self, problem: Problem, state: _State) -> _State:
         cone, dtype, model = problem.cone, problem.dtype, problem.linearise(state.x)
@@ -60,18 +96,21 @@ class PredictorCorrector(Method):
         values = jnp.where(cone.equal_values, 0, frame.values)
         point, degree = cone.embed(values), max(cone.degree, 1)
         mu = point @ point / degree
-        delta = jnp.clip(DEL * mu, by_precision(dtype, 1e-11, 1e-5), DMAX)
+        delta = jnp.clip(1e-3 * mu, by_precision(dtype, 1e-11, 1e-5), 1e-4)
         weights = jnp.where(cone.equal, 1 / delta, 1)
-        lower = lifted_cholesky(interior_matrix(problem, model, frame, weights))
+        lower = _factor(problem, model, frame, weights)
+        cautious = _with_ridge(lower)
         violation = model.g - state.slack
 
-        def direction(target: Packed, passes: int) -> tuple[Unknowns, Packed]:
+        def direction(target: Packed, goal: Scalar, passes: int) -> tuple[Unknowns, Packed]:
             """dx and dZ, in the frame, with dS + dZ = target; later passes refine the first."""
+            # With no dual interior, S grows until rounding ends the solve. A cost on it holds it.
+            damped = state.dual - _DAMPING * jnp.minimum(goal, 1) * cone.identity(goal)
 
-            def refine(_: int, carry: tuple) -> tuple:
+            def refine(index: Array, carry: tuple) -> tuple:
                 dx, dz = carry
-                error = model.pull(state.dual + frame.unrotate(dz)) - model.gradient
-                change = cholesky_solve(lower, error)
+                error = model.pull(damped + frame.unrotate(dz)) - model.gradient
+                change = cholesky_solve(jnp.where(index > 0, cautious, lower), error)
                 return dx + change, dz - weights * frame.rotate(model.push(change))
 
             start = jnp.zeros_like(state.x), weights * (target - frame.rotate(violation))
@@ -83,7 +122,7 @@ class PredictorCorrector(Method):
         def lowest(spectrum: Array) -> Scalar:
             return jnp.min(jnp.where(cone.equal_values, 0, spectrum), initial=0.0)
 
-        dz = jnp.where(cone.equal, 0, direction(-point, 1)[1])
+        dz = jnp.where(cone.equal, 0, direction(-point, 0 * mu, 1)[1])
         ds, spectrum = -point - dz, relative_spectrum(dz)
         primal, dual = (step_to_boundary(lowest(s), 1.0) for s in (-1 - spectrum, spectrum))
         reached = jnp.minimum(primal, dual)
@@ -92,7 +131,7 @@ class PredictorCorrector(Method):
 
         goal = cone.embed(centring * mu - values**2) - cone.product(ds, dz)
         target = jnp.where(cone.equal, 0, 2 * goal / (left + right))
-        dx, dz = direction(target, 3)
+        dx, dz = direction(target, centring * mu, 3)
         lows = jax.vmap(lambda change: lowest(relative_spectrum(change)))(jnp.stack([target - dz, dz]))
         primal, dual = step_to_boundary(lows, 0.9 + 0.09 * reached)
 
@@ -113,13 +152,7 @@ class PredictorCorrector(Method):
         idle = jnp.where(residual < 0.9 * state.least, 0, state.idle + near)
         reason = first_code(
             (residual <= tol, Code.success),
-            (idle >= _PATIENCE, Code.stalled),
+            ((idle >= _PATIENCE) | ((state.least < 1e-5) & (residual > 1e2 * state.least)), Code.stalled),
             otherwise=state.verdict,
         )
         return reason, state._replace(least=jnp.minimum(state.least, residual), idle=idle)
-
-
-import os
-START = float(os.environ.get("START", 100))
-DEL = float(os.environ.get("DEL", 1e-3))
-DMAX = float(os.environ.get("DMAX", 1e-4))

@@ -1,0 +1,171 @@
+"""How often the default solver succeeds, and whether each success is real.
+
+    python benchmarks/robustness.py --data DIR [--sets compleib sdplib ...] [--jobs 2]
+
+DIR holds compleib.json and sdplib/, as docs/benchmarks.md describes. Nearly all of the time is
+compilation, once for each shape of problem.
+"""
+
+import argparse
+import collections
+import json
+import multiprocessing
+import os
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from problems import classic, feedback, planted, published, random_start
+from problems.kkt_check import kkt_error
+
+import jaxsdp
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import stabilise_then_optimise  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+
+KKT_TOLERANCE = 1e-6
+NO_INTERIOR = ("hinf", "qap6")
+TARGETS = {
+    "COMPleib, feasible start": "78",
+    "COMPleib, cold start": "58",
+    "COMPleib, stabilise and then optimise": "76",
+    "SDPLIB, core": "all",
+    "published cases, from x0 alone": "all",
+    "planted problems": "490",
+    "classic nonlinear programs": "",
+}
+
+
+class Result(NamedTuple):
+    group: str
+    name: str
+    status: str
+    steps: int
+    accepted: bool  # by the independent check
+
+
+def result(group, name, solution, check, allowed=("success",)):
+    if solution is None:
+        return Result(group, name, "no gain found", 0, False)
+    status = solution.status_name
+    return Result(group, name, status, int(solution.steps), status in allowed and bool(check(solution)))
+
+
+def plants(entries, recipe):
+    for name, entry in entries:
+        plant = tuple(np.array(entry[key]) for key in "ABC")
+        starts = {
+            "feasible start": feedback.feasible_start(np.array(entry["stabilising_gain"]), plant),
+            "cold start": feedback.cold_start(plant),
+        }
+        solutions = {
+            label: jaxsdp.solve(feedback.f, feedback.g, x0, plant, throw=False)
+            for label, x0 in starts.items()
+        }
+        if recipe:
+            solutions["stabilise and then optimise"] = stabilise_then_optimise.design(plant)
+        for label, solution in solutions.items():
+            yield result(f"COMPleib, {label}", name, solution, lambda s, p=plant: feedback.verified(s.x, p))
+
+
+def sdplib(path, known):
+    problem, name = jaxsdp.read_sdpa(path), path.name.removesuffix(".dat-s")
+    solution = jaxsdp.solve(problem.f, problem.g, problem.x0, throw=False)
+    if "status" in known:
+        yield result("SDPLIB, core", name, solution, lambda s: True, (known["status"],))
+        return
+
+    def check(solution):
+        right = abs(solution.objective - known["objective"]) <= known["rtol"] * abs(known["objective"])
+        error = kkt_error(problem.f, problem.g, solution.x, solution.dual)
+        return right and (error <= KKT_TOLERANCE or not solution.success)
+
+    allowed = ("success", "inaccurate") if name.startswith(NO_INTERIOR) else ("success",)
+    yield result("SDPLIB, core", name, solution, check, allowed)
+
+
+def _solved(case, solution):
+    right = case.optimum is None or np.isclose(solution.objective, case.optimum, 1e-6, 1e-6)
+    return right and kkt_error(case.f, case.g, solution.x, solution.dual, True) <= KKT_TOLERANCE
+
+
+def published_case(name):
+    case, rng = published.CASES[name](), np.random.default_rng(0)
+    starts = [random_start(case, rng)[0] for _ in range(9)]
+    # A standard normal start could leave the domain of the channel's logarithm.
+    starts = [jax.tree.map(np.abs, x0) for x0 in starts] if "channel" in name else starts
+    for index, x0 in enumerate([jax.tree.map(np.zeros_like, starts[0]), *starts]):
+        solution = jaxsdp.solve(case.f, case.g, x0, throw=False)
+        yield result("published cases, from x0 alone", f"{name} {index}", solution, lambda s: _solved(case, s))
+
+
+def classic_case(name):
+    case = classic.CASES[name]
+    solution = jaxsdp.solve(case.f, case.g, case.x, throw=False)
+    yield result("classic nonlinear programs", name, solution, lambda s: _solved(case, s))
+
+
+def planted_shape(index):
+    shape = planted.SHAPES[index]
+    for seed in range(100 * index, 100 * index + 100):
+        data = planted.generate(shape, seed, degenerate=seed % 2)
+        solution = jaxsdp.solve(planted.f, planted.g, np.zeros(shape[0]), data, throw=False)
+        yield result("planted problems", str(seed), solution, lambda s, d=data: planted.error(d, s) <= KKT_TOLERANCE)
+
+
+def jobs(data, sets):
+    if "compleib" in sets:
+        by_shape = collections.defaultdict(list)
+        for name, entry in json.loads((data / "compleib.json").read_text()).items():
+            by_shape[np.shape(entry["B"]), len(entry["C"])].append((name, entry))
+        yield from ((plants, entries, "recipe" in sets) for entries in by_shape.values())
+    if "sdplib" in sets:
+        for name, known in json.loads((data / "sdplib" / "optima.json").read_text()).items():
+            if known["set"] == "core":
+                yield sdplib, data / "sdplib" / f"{name}.dat-s", known
+    if "published" in sets:
+        yield from ((published_case, name) for name in published.CASES)
+    if "planted" in sets:
+        yield from ((planted_shape, index) for index in range(len(planted.SHAPES)))
+    if "classic" in sets:
+        yield from ((classic_case, name) for name in classic.CASES)
+
+
+def run(job):
+    function, *arguments = job
+    results = list(function(*arguments))
+    jax.clear_caches()
+    return results
+
+
+def main():
+    names = ["compleib", "recipe", "sdplib", "published", "planted", "classic"]
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--sets", nargs="+", choices=names, default=names)
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers already fill the cores
+    results = []
+    with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=12) as pool:
+        for batch in pool.imap_unordered(run, jobs(options.data, options.sets)):
+            results += batch
+            for failure in (item for item in batch if not item.accepted):
+                print(f"{failure.group}: {failure.name}: {failure.status}, {failure.steps} steps", flush=True)
+
+    print("\n| set | solved and checked | target | median steps |\n|---|---|---|---|")
+    for group, target in TARGETS.items():
+        if own := [item for item in results if item.group == group]:
+            steps = [item.steps for item in own if item.accepted]
+            print(f"| {group} | {len(steps)} of {len(own)} | {target} | {np.median(steps):.0f} |")
+    false = [item for item in results if item.status == "success" and not item.accepted]
+    print(f"| `success` that the check rejects | {len(false)} of {len(results)} | 0 | |")
+
+
+if __name__ == "__main__":
+    main()
