@@ -38,11 +38,11 @@ def show_step(steps: Array, phase: Array | int, residual: Array) -> None:
     jax.debug.callback(_step_line, _worst(values))
 
 
-def show_count(done: Array, total: int) -> None:
+def show_count(fraction: Array, total: int) -> None:
     """Rewrites the bar of a batch."""
 
-    def draw(done: Array) -> None:
-        layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} solved"
-        _write(tqdm.format_meter(int(done), total, 0, 64, bar_format=layout), int(done) >= total)
+    def draw(fraction: Array) -> None:
+        done, layout = int(float(fraction) * total), "{l_bar}{bar}| {n_fmt}/{total_fmt} solved"
+        _write(tqdm.format_meter(done, total, 0, 64, bar_format=layout), done >= total)
 
-    jax.debug.callback(draw, _worst(done))
+    jax.debug.callback(draw, fraction)

@@ -41,7 +41,7 @@ def _shared_in_matrices(problem: Problem, vector: Unknowns) -> Unknowns:
     return jnp.concatenate(parts)
 
 
-def _constraint_change(
+def constraint_change(
     problem: Problem, model: Model, x: Unknowns, directions: Array
 ) -> tuple[Packed, Packed]:
     """The first- and second-order change of each member of the cone over one unit of x."""
@@ -103,7 +103,7 @@ def measure_scale(problem: Problem, x: Unknowns, floor: Unknowns, may_shrink: Ar
         curvature = unit * root_mean_square(jax.vmap(objective_hessian)(directions))
         curvature = jnp.nan_to_num(curvature, posinf=0)
         f_unit = jnp.maximum(largest(gradient), largest(curvature))
-        change = _constraint_change(problem, model, x, directions)
+        change = constraint_change(problem, model, x, directions)
         g_unit = jnp.maximum(*change)
         g_unit = _rounded(jnp.where(g_unit > 0, g_unit, cone.per_member(jnp.max, jnp.abs(model.g))))
 

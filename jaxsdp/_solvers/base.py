@@ -49,6 +49,7 @@ class Outcome(NamedTuple):
     history: History | None
     rounds: Array  # how many times a method was started
     start: Scale  # the units measured at the start
+    interrupted: Array  # higher limits would have let the solve go on
 
 
 class Task(eqx.Module):
@@ -78,7 +79,8 @@ class Task(eqx.Module):
                 **{name: jnp.full(rows, nan) for name in ("residual", "objective", *_MEASURES)},
             )
         zero = jnp.int32(0)
-        return Outcome(point, code(Code.running), zero, history, zero, unit_scale(self.problem))
+        scale, no = unit_scale(self.problem), jnp.asarray(False)
+        return Outcome(point, code(Code.running), zero, history, zero, scale, no)
 
 
 def code(value: Code) -> Array:
@@ -175,7 +177,7 @@ def run(
     _, state, outcome = jax.lax.while_loop(
         lambda carry: carry[2].code == Code.running, advance, (jnp.asarray(False), state, outcome)
     )
-    return outcome._replace(rounds=past.rounds + 1), state
+    return outcome._replace(rounds=past.rounds + 1, interrupted=outcome.code == Code.max_steps), state
 
 
 class Solver(eqx.Module):

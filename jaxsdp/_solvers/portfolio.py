@@ -179,4 +179,4 @@ class Portfolio:
         cut_short = (end.stage != _DONE) | (end.outcome.steps >= task.max_steps)
         proof = (end.verdict == Code.infeasible) | (end.verdict == Code.unbounded)
         reason = jnp.where(proof, end.verdict, jnp.where(cut_short, Code.max_steps, Code.stalled))
-        return end.outcome._replace(code=reason.astype(jnp.int32))
+        return end.outcome._replace(code=reason.astype(jnp.int32), interrupted=cut_short)

@@ -1,0 +1,249 @@
+"""`solve_batch`: many solves in chunks, on one device or a mesh."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from ._linear.choice import dense_bytes
+from ._numerics import Scalar
+from ._program import Program
+from ._progress import show_count
+from ._solution import Solution
+from ._solve import (
+    UNLIMITED,
+    make_solution,
+    make_task,
+    raise_on_failure,
+    read_smoothing,
+    run_task,
+    without_gradient,
+)
+from ._solvers.auto import Auto
+from ._solvers.base import Outcome, Solver, Task
+
+_DEFAULT_AXES = {"x0": None, "args": 0, "dual0": None, "warm_start": 0}
+_CHUNK_BYTES = 2**28
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """The static part of a batch: how to make one instance's task, and how to run them all."""
+
+    program: Program
+    structure: Any
+    chunk: int
+    mesh: Mesh | None
+    progress: bool
+    throw: bool
+
+    def task(self, shared: list[Array], instance: list[Array]) -> Task:
+        return jax.tree.unflatten(self.structure, self.program(shared, instance))
+
+
+class _Queue(NamedTuple):
+    order: Array  # every instance once, and then those that were put off
+    head: Array
+    tail: Array
+    steps: Array  # the limits of a first try
+    rounds: Array
+    outcomes: Outcome
+
+
+def _typical(values: Array) -> Array:
+    """What nine in ten instances need."""
+    return jnp.sort(values)[int(0.9 * (len(values) - 1))]
+
+
+def _run_queue(plan: _Plan, solver: Solver, shared: list, batch: list, report: Callable) -> Outcome:
+    """Solves a whole number of chunks.
+
+    A chunk runs until its slowest instance ends. So a first try gets only what most instances of
+    the last chunk needed, and the few that want more are solved afresh, together, at the end.
+    """
+    count, chunk = len(batch[0]), plan.chunk
+
+    def run_chunk(indices: Array, steps: Array, rounds: Array) -> Outcome:
+        def run_one(instance: list) -> Outcome:
+            task = plan.task(shared, instance)
+            limit = jnp.minimum(task.max_steps, steps)
+            outcome = run_task(solver, dataclasses.replace(task, max_steps=limit, max_rounds=rounds))
+            again = outcome.interrupted & (outcome.steps < task.max_steps)
+            return outcome._replace(interrupted=again)
+
+        return jax.vmap(run_one)([leaf[indices] for leaf in batch])
+
+    def advance(queue: _Queue) -> _Queue:
+        # A last chunk that is not full repeats its last instance.
+        indices = queue.order[jnp.minimum(queue.head + jnp.arange(chunk), queue.tail - 1)]
+        first_try = (queue.head < count) & (count > chunk)
+        steps, rounds = (jnp.where(first_try, limit, UNLIMITED) for limit in (queue.steps, queue.rounds))
+        outcome = run_chunk(indices, steps, rounds)
+        again = outcome.interrupted & first_try
+        places = jnp.where(again, queue.tail + jnp.cumsum(again) - 1, len(queue.order))
+        tail, head = queue.tail + jnp.sum(again, dtype=jnp.int32), queue.head + chunk
+        report(count - jnp.maximum(tail - head, 0))
+        needed = _typical(jnp.where(again, jnp.minimum(3 * queue.steps, 2**20), outcome.steps))
+        return _Queue(
+            queue.order.at[places].set(indices, mode="drop"),
+            head,
+            tail,
+            needed + needed // 4 + 2,
+            _typical(jnp.where(again, queue.rounds + 2, outcome.rounds)),
+            jax.tree.map(lambda all, own: all.at[indices].set(own), queue.outcomes, outcome),
+        )
+
+    order, one = jnp.arange(2 * count, dtype=jnp.int32), jnp.int32(1)
+    like = jax.eval_shape(lambda: plan.task(shared, [leaf[0] for leaf in batch]).blank_outcome())
+    blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), like)
+    start = _Queue(order, 0 * one, count * one, 30 * one, one, blank)
+    return jax.lax.while_loop(lambda queue: queue.head < queue.tail, advance, start).outcomes
+
+
+def _solve_shard(plan: _Plan, total: int, common: tuple, batch: list[Array]) -> Solution:
+    solver, shared, smoothing = common
+    count = len(batch[0])
+
+    def report(done: Array) -> None:
+        if plan.progress:
+            first = plan.mesh is None or jax.lax.axis_index(plan.mesh.axis_names) == 0
+            jax.lax.cond(first, lambda: show_count(done / count, total), lambda: None)
+
+    outcomes = _run_queue(plan, *without_gradient((solver, shared, batch)), report)
+
+    # The derivative's factors are rebuilt chunk by chunk in reverse mode, not stored.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def finish(instance: tuple[list, Outcome]) -> Solution:
+        problem = plan.task(shared, instance[0]).problem
+        return eqx.filter(make_solution(solver, problem, instance[1], smoothing), eqx.is_array)
+
+    return jax.lax.map(finish, (batch, outcomes), batch_size=plan.chunk)
+
+
+@eqx.filter_jit
+def _solve_batch(
+    plan: _Plan, solver: Solver, shared: list[Array], batch: list[Array], smoothing: Scalar | None
+) -> Solution:
+    total = len(batch[0])
+    padding = -total % (plan.chunk * (plan.mesh.size if plan.mesh else 1))
+    batch = [jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, axis=0)]) for leaf in batch]
+    common, rest = eqx.partition((solver, shared, smoothing), eqx.is_array)
+
+    def run(common: tuple, batch: list[Array]) -> Solution:
+        return _solve_shard(plan, total, eqx.combine(common, rest), batch)
+
+    if plan.mesh is not None:
+        split = PartitionSpec(plan.mesh.axis_names)
+        specs = PartitionSpec(), split
+        run = jax.shard_map(run, mesh=plan.mesh, in_specs=specs, out_specs=split, check_vma=False)
+    solution = jax.tree.map(lambda leaf: leaf[:total], run(common, batch))
+    layout = plan.task(shared, [leaf[0] for leaf in batch]).problem.structure.unknowns
+    solution = dataclasses.replace(solution, x=layout.tree(jax.tree.leaves(solution.x)))
+    return raise_on_failure(solution) if plan.throw else solution
+
+
+def _leaf_axes(in_axes: Any, inputs: dict[str, PyTree]) -> list[int | None]:
+    """The batch axis of each leaf of the inputs."""
+    if isinstance(in_axes, tuple | list) and len(in_axes) == 2:
+        in_axes = dict(zip(("x0", "args"), in_axes, strict=True))
+    if not isinstance(in_axes, dict) or not in_axes.keys() <= _DEFAULT_AXES.keys():
+        raise ValueError(
+            f"in_axes must be a pair, for x0 and args, or a dict with some of the keys "
+            f"{list(_DEFAULT_AXES)}, not {in_axes!r}."
+        )
+    axes: list[int | None] = []
+
+    def extend(axis: int | None, tree: PyTree) -> None:
+        axes.extend(axis if eqx.is_array(leaf) else None for leaf in jax.tree.leaves(tree))
+
+    try:
+        jax.tree.map(extend, _DEFAULT_AXES | in_axes, inputs, is_leaf=lambda node: node is None)
+    except ValueError as error:
+        raise ValueError(f"in_axes does not match the structure of its argument: {error}") from None
+    return axes
+
+
+def _split(inputs: dict[str, PyTree], in_axes: Any) -> tuple[list, list, Callable]:
+    """The shared arrays, the batched ones with their batch axis first, and the way back."""
+    found, structure = jax.tree.flatten_with_path(inputs)
+    shared, batch, sizes = {}, {}, {}
+    for index, ((path, leaf), axis) in enumerate(zip(found, _leaf_axes(in_axes, inputs), strict=True)):
+        name = f"{path[0].key}{jax.tree_util.keystr(path[1:])}"
+        if axis is None:
+            if eqx.is_array(leaf) or isinstance(leaf, float):
+                shared[index] = leaf
+        elif not -leaf.ndim <= axis < leaf.ndim:
+            raise ValueError(f"{name} has no batch axis. To share it, give it None in in_axes.")
+        else:
+            batch[index] = jnp.moveaxis(leaf, axis, 0) if axis else leaf
+            sizes.setdefault(leaf.shape[axis], name)
+    if len(sizes) != 1 or 0 in sizes:
+        found_sizes = ", ".join(f"{name} has {size}" for size, name in sizes.items())
+        raise ValueError(
+            f"The batched arrays must agree on a positive batch size: {found_sizes or 'none is batched'}. "
+            "To share an array between the instances, give it None in in_axes."
+        )
+
+    def join(shared_leaves: list, instance: list) -> dict[str, PyTree]:
+        given = dict(zip([*shared, *batch], [*shared_leaves, *instance], strict=True))
+        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, (_, leaf) in enumerate(found)])
+
+    return list(shared.values()), list(batch.values()), join
+
+
+def solve_batch(
+    f: Callable,
+    g: Callable | None,
+    x0: PyTree,
+    args: PyTree,
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    in_axes: Any = (None, 0),
+    **options: Any,
+) -> Solution:
+    """Solves a batch, like `vmap(solve)`, in bounded memory and without waiting on hard instances.
+
+    - `args` and `warm_start` have a leading batch axis; `x0` and `dual0` are shared.
+    - `in_axes` changes that. It is a pair for `(x0, args)`, or a dict with any of those four
+      names; each entry is an axis, None, or a pytree of them, as for `jax.vmap`.
+    - `chunk_size`: how many instances a device solves at once. The default suits a CPU.
+    - `mesh`: a `jax.sharding.Mesh`. The batch is split over all of its devices.
+    - `progress`: shows a bar on standard error.
+    - `options` are those of `solve`, but `throw` is False by default.
+    """
+    if chunk_size is not None and (not isinstance(chunk_size, int | np.integer) or chunk_size < 1):
+        raise ValueError(f"chunk_size must be a positive integer or None, not {chunk_size!r}.")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
+    solver, throw = options.pop("solver", Auto()), options.pop("throw", False)
+    smoothing = options.pop("smoothing", None)
+    starts = {name: options.pop(name, None) for name in ("dual0", "warm_start")}
+    shared, batch, join = _split({"x0": x0, "args": args, **starts}, in_axes)
+    tasks = []
+
+    def build(shared: list, instance: list) -> list[Array]:
+        tasks.append(make_task(f, g, solver=solver, **join(shared, instance), **options))
+        return jax.tree.leaves(tasks[0])
+
+    canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+    like = [jax.ShapeDtypeStruct(leaf.shape[1:], canonical(leaf.dtype)) for leaf in batch]
+    program, shared = Program.trace(build, [jnp.asarray(leaf) for leaf in shared], like, f)
+    problem = tasks[0].problem
+    each = math.ceil(len(batch[0]) / (mesh.size if mesh else 1))
+    if chunk_size is None:
+        chunk_size = max(1, min(max(each // 32, 16), 256, int(_CHUNK_BYTES / dense_bytes(problem))))
+    # The compiler lays out whatever is outside the shards, whichever axis types the mesh has.
+    mesh = mesh and Mesh(mesh.devices, mesh.axis_names)
+    structure = jax.tree.structure(tasks[0])
+    plan = _Plan(program, structure, min(int(chunk_size), each), mesh, bool(progress), bool(throw))
+    return _solve_batch(plan, solver, shared, batch, read_smoothing(smoothing, problem.dtype))

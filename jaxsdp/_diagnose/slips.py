@@ -1,0 +1,57 @@
+"""Mistakes of modelling that a solver works around in silence."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from .._numerics import Unknowns, probes
+from .._problem import Problem
+from .conditions import Thresholds
+
+_WILD = 1e5
+
+
+@jax.jit
+def _observe(problem: Problem, x: Unknowns) -> tuple[list, list, Unknowns]:
+    """The constraints as the user wrote them, their change, and what depends on each unknown."""
+    layout, nudge = problem.structure.unknowns, probes(1, problem.size)[0] * (1e-2 + 0 * x)
+    values, changes = jax.jvp(
+        lambda x: problem.structure.g(problem.parameters[1], layout.unpack(x)), (x,), (nudge,)
+    )
+
+    def influence(point: Unknowns) -> Unknowns:
+        model = problem.linearise(point)
+        pulled = model.pull(probes(1, problem.cone.dimension)[0].astype(x.dtype))
+        return abs(model.gradient) + abs(pulled)
+
+    return values, changes, influence(x) + influence(x + nudge * (1 + abs(x)))
+
+
+def modelling_slips(
+    problem: Problem, x: Unknowns, equalities: np.ndarray, sizes: np.ndarray, limits: Thresholds
+) -> Iterator[str]:
+    """`equalities` is their scaled Jacobian, and `sizes` the units of f and of each constraint."""
+    unknowns, constraints = problem.structure.unknowns, problem.structure.constraints
+    values, changes, influence = jax.device_get(_observe(problem, x))
+    for leaf, *matrices in zip(constraints.leaves, values, changes, strict=True):
+        size = sum(map(np.linalg.norm, matrices))
+        if leaf.is_matrix and sum(np.linalg.norm(M - M.mT) for M in matrices) > 1e-2 * size:
+            yield f"{leaf.name} is far from symmetric, and only its symmetric part is constrained."
+    rank = np.sum(np.linalg.svd(equalities, compute_uv=False) > limits.lower)
+    if rank < len(equalities):
+        yield (
+            f"{len(equalities) - rank} of the {len(equalities)} equalities are redundant here, "
+            "so their multipliers are not unique."
+        )
+    for index, span in unknowns.slices.items():
+        if unused := np.sum(influence[span] == 0):
+            yield f"nothing depends on {unused} of the unknowns in {unknowns.leaves[index].name}: they are unused."
+    if len(sizes) and sizes.max() > _WILD * sizes.min():
+        yield (
+            f"the scales of f and the constraints differ by a factor of {sizes.max() / sizes.min():.0e}. "
+            "Rescale them if you use a solver in your own units, or float32."
+        )
+    felt = influence[influence > 0]
+    if len(felt) and felt.max() > 10 * _WILD * felt.min():
+        yield f"the scales of the unknowns differ by a factor of about {felt.max() / felt.min():.0e}."
