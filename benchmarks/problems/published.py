@@ -1,11 +1,13 @@
 """The test cases A to I of the five papers that docs/mathematics.md credits."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxsdp
 from jaxsdp import PSD, NonNegative, Symmetric, Zero
 
-from . import Case, correlation
+from . import Case, correlation, perturbed
 
 
 def case_a():
@@ -143,6 +145,45 @@ def case_i_start(case, rng):
         return np.triu(noise) + np.triu(noise, 1).T
 
     return Symmetric(symmetric()), tuple(part + 0.1 * symmetric() for part in case.dual)
+
+
+def at_distance(case, rng, distance):
+    """The solution, with x and the multipliers each moved that far in a random direction."""
+
+    def move(tree):
+        noise = perturbed(jax.tree.map(np.zeros_like, tree), rng)
+        size = np.sqrt(sum(np.sum(leaf**2) for leaf in jax.tree.leaves(noise)))
+        return jax.tree.map(lambda leaf, step: leaf + distance / size * step, tree, noise)
+
+    return move(case.x), move(case.dual)
+
+
+def case_a_start(rng, distance=0.04):
+    """A point near the solution where g − Z has one positive and one negative eigenvalue."""
+    case = case_a()
+    x, dual = at_distance(case, rng, distance)
+    values, vectors = np.linalg.eigh(case.g(x) - dual)
+    return x, np.asarray(case.g(x)) - vectors * (values * [1, 0, 0, 1]) @ vectors.T
+
+
+def loose_start(case):
+    """Where case G starts: the end of a loose interior-point solve."""
+    loose = jaxsdp.solve(case.f, case.g, case.x, solver=jaxsdp.InteriorPoint(), tol=1e-4)
+    return jax.tree.unflatten(jax.tree.structure(case.x), jax.tree.leaves(loose.x)), loose.dual
+
+
+def smallest_singular_value(case, element):
+    """Of the generalised Jacobian at the solution, in the papers' coordinates (Δx, ΔZ)."""
+    system = jaxsdp.KKTSystem(case.f, case.g, case.x)
+    matrix = np.asarray(system.dF(system.point(case.x, case.dual), element).as_matrix())
+
+    def change_of_coordinates(vector):
+        x, dual = system.unflatten(vector)
+        g = jax.tree.unflatten(jax.tree.structure(dual), jax.tree.leaves(case.g(x)))
+        return system.flatten(x, jax.tree.map(jnp.subtract, g, dual))
+
+    change = jax.jacfwd(change_of_coordinates)(system.flatten(case.x, case.dual))
+    return float(np.linalg.svd(matrix @ change, compute_uv=False)[-1])
 
 
 CASES = {

@@ -1,0 +1,41 @@
+"""One process of a sharded batch: mesh_worker.py PORT PROCESSES DEVICES INDEX."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+from problems import correlation
+
+import jaxsdp
+
+port, processes, devices, index = map(int, sys.argv[1:])
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", devices)
+if processes > 1:
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, processes, index, coordinator_bind_address=address)
+mesh = jax.make_mesh((2, processes * devices // 2), ("rows", "columns"))
+
+Cs = correlation.random_matrices(22, 4)
+Cs[5] *= 1e3
+
+
+def with_gradient(mesh):
+    def loss(Cs):
+        x0 = jaxsdp.Symmetric(np.eye(4))
+        solution = jaxsdp.solve_batch(correlation.f, correlation.g, x0, Cs, mesh=mesh, chunk_size=3)
+        return solution.x[:, 0, 1].sum(), (solution.x, solution.success)
+
+    return jax.jit(jax.grad(loss, has_aux=True)).lower(Cs).compile()
+
+
+sharded = with_gradient(mesh)
+gradient, (x, success) = process_allgather(sharded(Cs), tiled=True)
+expected_gradient, (expected, _) = with_gradient(None)(Cs)
+assert success.all()
+np.testing.assert_allclose(x, expected, atol=1e-10)
+np.testing.assert_allclose(gradient, expected_gradient, atol=1e-9)
+collective = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute)(-start)?\(")
+assert not [line for line in sharded.as_text().splitlines() if collective.search(line) and "while" in line]

@@ -1,0 +1,68 @@
+"""Bad input is refused while tracing, by name."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsdp
+from jaxsdp import PSD, NonNegative, SecondOrder, Symmetric
+
+GOOD = {"f": jnp.sum, "g": lambda x: {"box": NonNegative(x)}, "x0": np.ones(3)}
+BIG = {"g": lambda X: X, "x0": Symmetric(np.eye(300))}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"f": lambda x: x}, r"f must return a scalar.*\(3,\)"),
+        ({"f": lambda x: (x[0], x[1])}, "f must return a scalar.*tuple"),
+        ({"f": 3.0}, "f must be a function"),
+        ({"g": lambda x: {"a": PSD(jnp.ones((2, 3)) * x)}}, r"PSD at g\(x\)\['a'\] must be square"),
+        ({"g": lambda x: (NonNegative(x), x)}, r"g\(x\)\[1\] is a bare array.*NonNegative"),
+        ({"g": lambda x: SecondOrder(x[0])}, "SecondOrder at g"),
+        ({"g": lambda x: Symmetric(jnp.diag(x))}, "Use PSD"),
+        ({"x0": {"P": Symmetric(np.ones((2, 3)))}}, r"Symmetric at x0\['P'\] must be square"),
+        ({"x0": PSD(np.eye(2))}, "Use Symmetric"),
+        ({"x0": ()}, "x0 holds no unknowns"),
+        ({"x0": np.ones(3, complex)}, "x0 is complex"),
+        ({"x0": np.ones(3, np.float16)}, "float16"),
+        ({"f": lambda x: 1j * x[0]}, "the value of f is complex"),
+        ({"g": lambda x: [NonNegative(1j * x)]}, r"g\(x\)\[0\] is complex"),
+        ({"f": lambda x, a: x[0], "g": None, "args": {"c": 1j}}, r"args\['c'\] is complex"),
+        ({"f": lambda x, args: x[0]}, "f is called as f.x., because args was omitted"),
+        ({"f": lambda x, a: x[0], "args": 1.0}, "g is called as g.x, args."),
+        ({"dual0": {"box": np.ones(2)}}, r"dual0.*g\(x\)\['box'\] has shape \(2,\), not \(3,\)"),
+        ({"dual0": np.ones(3)}, "dual0 must have the structure"),
+        ({"warm_start": np.ones(3)}, "warm_start must be a Solution"),
+        ({"tol": 1e-17}, "tol=1e-17 is out of reach"),
+        ({"tol": float("nan")}, "tol=nan"),
+        ({"tol": 1e-8, "x0": np.ones(3, np.float32)}, "float32.*jax_enable_x64"),
+        ({"max_steps": -1}, "max_steps"),
+        ({"smoothing": -1.0}, "smoothing"),
+        ({"solver": jaxsdp.Auto}, "solver must be an instance"),
+        (BIG | {"solver": jaxsdp.Auto(linear="dense")}, "45,150 unknowns.*GB.*matrix_free"),
+        (BIG | {"solver": jaxsdp.SemismoothNewton(linear="dense")}, "GB.*matrix_free"),
+        (BIG | {"solver": jaxsdp.InteriorPoint()}, "GB.*AugmentedLagrangian"),
+    ],
+)
+def test_solve_refuses(changes, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jax.eval_shape(lambda: jaxsdp.solve(**(GOOD | changes)))
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        (jaxsdp.Auto, {"linear": "sparse"}),
+        (jaxsdp.InteriorPoint, {"linear": "matrix_free"}),
+        (jaxsdp.StratifiedGaussNewton, {"delta": -1}),
+        (jaxsdp.SemismoothNewton, {"element": 2}),
+        (jaxsdp.AugmentedLagrangian, {"rho_bar": 100}),
+        (jaxsdp.AugmentedLagrangian, {"stopping": "d"}),
+        (jaxsdp.StabilizedSQSDP, {"hessian": 1}),
+    ],
+)
+def test_solvers_refuse_bad_options(solver, options):
+    with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+        solver(**options)

@@ -1,0 +1,91 @@
+"""`solve_batch`: chunks, stragglers, meshes, processes, and lowering for accelerators."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from problems import correlation
+
+import jaxsdp
+from jaxsdp import Symmetric
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_chunks_and_stragglers_give_the_answers_and_gradients_of_vmap(capfd):
+    Cs = correlation.random_matrices(45, 4)
+    Cs[[3, 17, 44]] *= 1e3
+    Cs[20] = np.nan
+
+    def with_gradient(solve):
+        return jax.jit(jax.grad(lambda Cs: ((s := solve(Cs)).x[:, 0, 1].sum(), s), has_aux=True))(Cs)
+
+    options = {"chunk_size": 8, "in_axes": (0, 0), "progress": True}
+    gradient, found = with_gradient(lambda Cs: jaxsdp.solve_batch(correlation.f, correlation.g, Symmetric(Cs), Cs, **options))
+    expected_gradient, expected = with_gradient(jax.vmap(lambda C: correlation.solve(C, throw=False)))
+    assert found.success.sum() == 44 and found.status_name[20] == "nonfinite"
+    np.testing.assert_array_equal(found.steps, expected.steps)
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-9)
+    np.testing.assert_allclose(gradient, expected_gradient, atol=1e-8, equal_nan=False)
+    jax.effects_barrier()
+    assert "45/45" in capfd.readouterr().err
+
+
+def test_shared_arguments_other_axes_and_warm_starts():
+    def f(x, args):
+        return args["weight"] * ((x - args["target"]) ** 2).sum()
+
+    targets = np.random.default_rng(0).standard_normal((2, 5))
+    options = {"in_axes": {"args": {"weight": None, "target": 1}}, "solver": jaxsdp.SemismoothNewton()}
+    problem = f, lambda x, _: jaxsdp.NonNegative(x), np.ones(2), {"weight": 2.0, "target": targets}
+    first = jaxsdp.solve_batch(*problem, **options)
+    np.testing.assert_allclose(first.x, np.maximum(targets.T, 0), atol=1e-8)
+    assert jaxsdp.solve_batch(*problem, warm_start=first, throw=True, **options).steps.max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("args", "options", "message"),
+    [
+        ((np.ones(3), np.ones(4)), {}, r"args\[0\] has 3, args\[1\] has 4"),
+        (np.ones(()), {}, "args has no batch axis"),
+        (np.ones(0), {}, "positive batch size"),
+        (np.ones(3), {"chunk_size": 0}, "chunk_size"),
+        (np.ones(3), {"in_axes": "x"}, "in_axes"),
+        (np.ones(3), {"mesh": 2}, "mesh"),
+    ],
+)
+def test_bad_batches(args, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxsdp.solve_batch(lambda x, a: x**2, None, 0.0, args, **options)
+
+
+@pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 1)])
+def test_a_mesh_gives_the_answers_of_one_device(processes, devices):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment["PYTHONPATH"] = str(ROOT / "benchmarks")
+    command = [sys.executable, str(ROOT / "tests" / "mesh_worker.py"), *map(str, (port, processes, devices))]
+    workers = [subprocess.Popen([*command, str(index)], env=environment) for index in range(processes)]
+    try:
+        assert [worker.wait(timeout=400) for worker in workers] == [0] * processes
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+@pytest.mark.parametrize("size", [4, 100])
+def test_solve_and_gradient_lower_for_accelerators_with_no_callback(size):
+    def loss(C):
+        g = lambda X, C: (*correlation.g(X, C), jaxsdp.SecondOrder(X[0, :2] ** 2))  # noqa: E731
+        return jaxsdp.solve(correlation.f, g, Symmetric(C), C, throw=False).x[0, 1]
+
+    export = jax.export.export(jax.jit(jax.vmap(jax.value_and_grad(loss))), platforms=["cuda", "tpu"])
+    exported = export(jax.ShapeDtypeStruct((2, size, size), np.float32))
+    assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()

@@ -1,0 +1,82 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+SAMPLE = Path(__file__).parents[1] / "examples" / "small.dat-s"
+COMMAND = [sys.executable, "-m", "jaxsdp"]
+
+
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    return os.environ | {"XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}
+
+
+def run(environment, *arguments):
+    result = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, env=environment)
+    assert "Traceback" not in result.stderr
+    return result
+
+
+def test_solves_saves_plots_and_diagnoses(environment, tmp_path):
+    output, plot = tmp_path / "solution.npz", tmp_path / "plot.png"
+    result = run(environment, "solve", SAMPLE, "--json", "--output", output, "--plot", plot, "--diagnose")
+    summary = json.loads(result.stdout)
+    assert result.returncode == 0 and summary["status"] == "success" and summary["residual"] <= 1e-8
+    assert summary["objective"] == pytest.approx(4) and summary["diagnosis"]["sosc"]["holds"]
+    with np.load(output) as saved:
+        np.testing.assert_allclose(saved["x"], [2, 0.5], atol=1e-6)
+        np.testing.assert_allclose(saved["dual_1"], [[1, -2], [-2, 4]], atol=1e-6)
+    assert plot.read_bytes().startswith(b"\x89PNG") and set(tmp_path.iterdir()) == {output, plot}
+    assert any((Path(environment["XDG_CACHE_HOME"]) / "jaxsdp").iterdir())
+
+
+def test_any_other_status_exits_with_one(environment):
+    result = run(environment, "solve", SAMPLE, "--solver", "InteriorPoint", "--max-steps", 1)
+    assert result.returncode == 1 and result.stdout.startswith("max_steps in 1 step")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["missing.dat-s"], "No such file"),
+        ([__file__], "line 1"),
+        ([SAMPLE, "--tol", "1e-30"], "out of reach"),
+        ([SAMPLE, "--solver", "simplex"], "invalid choice"),
+        ([SAMPLE, "--output", "missing/x.npz"], "not a directory"),
+        ([SAMPLE, "--output", SAMPLE], "different files"),
+    ],
+)
+def test_bad_input_exits_with_two(environment, arguments, message):
+    result = run(environment, "solve", *arguments)
+    assert result.returncode == 2 and message in result.stderr and not result.stdout
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_help_and_version_import_no_jax(environment, flag):
+    result = run(environment | {"PYTHONPROFILEIMPORTTIME": "1"}, flag)
+    assert result.returncode == 0 and "jaxsdp" in result.stdout and "jax._src" not in result.stderr
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_ctrl_c_on_a_terminal(environment):
+    screen, terminal = os.openpty()
+    process = subprocess.Popen(
+        [*COMMAND, "solve", SAMPLE],
+        stderr=terminal,
+        env=environment,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    shown = b""
+    while b"compiling" not in shown:
+        shown += os.read(screen, 1000)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(timeout=60) == 130
+    shown += os.read(screen, 1000)
+    os.close(screen), os.close(terminal)
+    assert b"interrupted" in shown and b"Traceback" not in shown

@@ -1,0 +1,193 @@
+"""Derivatives of a solution, against closed forms and central differences."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from problems import correlation, feedback, instance, planted
+
+import jaxsdp
+from jaxsdp import NonNegative, Symmetric, Zero
+
+rng = np.random.default_rng(0)
+
+
+def central(function, point, direction, step=1e-5):
+    ahead, behind = (function(point + sign * step * direction) for sign in (1, -1))
+    return jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
+
+
+def outputs(solution):
+    return ravel_pytree((solution.x, solution.dual, solution.objective))[0]
+
+
+def all_cones():
+    theta, unravel = ravel_pytree(planted.generate((14, 3, 3, 2, 1), 0, degenerate=False, decades=0.3))
+
+    def solve(theta, tol):
+        data = jax.tree.map(lambda leaf: leaf.astype(theta.dtype), unravel(theta.astype(float)))
+        return outputs(jaxsdp.solve(planted.f, planted.g, jnp.zeros(14, theta.dtype), data, tol=tol))
+
+    return solve, theta
+
+
+def bilinear():
+    plants, K = feedback.perturbed_plants(1)
+    theta, unravel = ravel_pytree(instance(plants, 0))
+    start = feedback.feasible_start(K, instance(plants, 0))
+
+    def solve(theta, tol):
+        x0, plant = jax.tree.map(lambda leaf: jnp.asarray(leaf, theta.dtype), (start, unravel(theta.astype(float))))
+        return outputs(jaxsdp.solve(feedback.f, lambda x, _: feedback.g(x, plant), x0, None, tol=tol))
+
+    return solve, theta
+
+
+@pytest.mark.parametrize("problem", [all_cones, bilinear])
+def test_first_and_second_derivatives_in_both_modes(problem):
+    solve, theta = problem()
+    direction = 0.1 * rng.standard_normal(theta.shape)
+    weights = rng.standard_normal(jax.eval_shape(lambda: solve(theta, None)).shape)
+
+    @jax.jit
+    def derivatives(theta):
+        def with_gradient(theta):
+            value, pull = jax.vjp(lambda theta: solve(theta, 1e-12), theta)
+            return value, pull(weights)[0]
+
+        return jax.jvp(with_gradient, (theta,), (direction,))
+
+    (_, gradient), (tangent, curvature) = derivatives(theta)
+    first, second = central(lambda theta: derivatives(theta)[0], theta, direction)
+    np.testing.assert_allclose(tangent, first, atol=1e-6, rtol=1e-6)
+    assert gradient @ direction == pytest.approx(weights @ tangent, rel=1e-8)
+    np.testing.assert_allclose(curvature, second, atol=1e-4, rtol=1e-4)
+
+    single = jax.jit(jax.grad(lambda theta: weights @ solve(theta, None)))(theta.astype(np.float32))
+    assert single.dtype == np.float32
+    assert np.abs(single - gradient).max() < 1e-2 * np.abs(gradient).max()
+
+
+def test_repeated_eigenvalues_and_duplicated_equalities():
+    def g(X, C):
+        return X, Zero(jnp.diag(X) - 1), Zero(2 * jnp.diag(X) - 2)
+
+    def solve(C):
+        return jaxsdp.solve(correlation.f, g, Symmetric(C), C, tol=1e-12).x
+
+    C, direction = 1.9 * np.eye(4) - 0.9, correlation.random_matrices(1, 4)[0]
+    forward, reverse = jax.jit(lambda C: (jax.jacfwd(solve)(C), jax.jacrev(solve)(C)))(C)
+    np.testing.assert_allclose(forward, reverse, atol=1e-8)
+    expected = central(correlation.reference, C, direction)
+    np.testing.assert_allclose(np.tensordot(forward, direction), expected, atol=1e-6)
+
+
+def clipped(theta, x0=1.0, **options):
+    return jaxsdp.solve(lambda x: (x - theta) ** 2 / 4, lambda x: NonNegative(x), x0, **options)
+
+
+def test_a_kink_a_failure_and_the_start():
+    def derivatives(theta, shared):
+        def value(theta, shared, x0):
+            solution = clipped(theta * shared, x0, throw=False)
+            return solution.x + solution.objective
+
+        point = theta, shared, 1.0
+        return jax.jacfwd(value)(*point), jax.grad(value, (0, 1, 2))(*point), jax.grad(jax.grad(value))(*point)
+
+    thetas = jnp.array([2.0, -2, 0, jnp.nan])
+    forward, (reverse, shared, start), second = jax.jit(jax.vmap(derivatives, (0, None)))(thetas, 1.0)
+    np.testing.assert_allclose(forward[jnp.array([0, 1, 3])], [1, -1, 0], atol=1e-7)
+    assert 0 < forward[2] < 1
+    np.testing.assert_allclose(reverse[:3], forward[:3], atol=1e-9)
+    np.testing.assert_allclose(second[:2], [0, 0.5], atol=1e-6)
+    assert reverse[3] == 0 and np.all(start == 0) and np.isfinite(shared[:3]).all()
+
+
+def test_nan_data_leaves_a_shared_gradient_finite():
+    def loss(weight, data):
+        def f(x, args):
+            return jnp.sum((x - args[0] * args[1]) ** 2)
+
+        solver = jaxsdp.SemismoothNewton()
+        solve = lambda d: jaxsdp.solve(f, None, 0.0, (weight, d), solver=solver, throw=False).x  # noqa: E731
+        return jnp.sum(jax.vmap(solve)(data))
+
+    gradients = jax.jit(jax.grad(loss, (0, 1)))(3.0, jnp.array([1, jnp.nan, 4]))
+    np.testing.assert_allclose(ravel_pytree(gradients)[0], [5, 3, 0, 3], atol=1e-7)
+
+
+def test_smoothing_differentiates_the_central_path_and_keeps_the_solution():
+    """On the path, x(x − θ)/2 = μ."""
+    theta, mu = jnp.array([-1.0, 0, 1]), 0.05
+    solve = jax.value_and_grad(lambda theta: clipped(theta, smoothing=mu).x)
+    x, slope = jax.jit(jax.vmap(solve))(theta)
+    np.testing.assert_allclose(x, [0, 0, 1], atol=1e-7)
+    np.testing.assert_allclose(slope, (1 + theta / np.sqrt(theta**2 + 8 * mu)) / 2, atol=1e-7)
+
+
+class Target(eqx.Module):
+    centre: jax.Array
+    activation: callable
+    power: int
+
+
+def test_scan_checkpoint_a_module_as_args_and_batch_size_one():
+    def f(x, target):
+        return jnp.sum((x - target.activation(target.centre)) ** target.power)
+
+    @jax.checkpoint
+    def step(centre, _):
+        x = jaxsdp.solve(f, lambda x, _: NonNegative(x), jnp.ones(2), Target(centre, jnp.sin, 2), solver=jaxsdp.SemismoothNewton()).x
+        return x - 0.1, None
+
+    def unrolled(centre):
+        for _ in range(3):
+            centre = jnp.maximum(jnp.sin(centre), 0) - 0.1
+        return jnp.sum(centre**2)
+
+    def scanned(centre):
+        return jnp.sum(jax.lax.scan(step, centre, length=3)[0] ** 2)
+
+    centre = jnp.array([[1.0, -1]])
+    found, expected = (jax.jit(jax.vmap(jax.hessian(loss)))(centre) for loss in (scanned, unrolled))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_solve_inside_the_objective_of_another():
+    solver = jaxsdp.SemismoothNewton(delta=0.0)
+
+    def outer(target):
+        def f(theta):
+            return (clipped(theta, solver=solver).x - target) ** 2 + theta**2
+
+        return jaxsdp.solve(f, None, 2.0, solver=solver).x
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(outer))(3.0), [1.5, 0.5], atol=1e-6)
+
+
+def test_layer_trains_its_objective_and_carries_warm_starts():
+    class Objective(eqx.Module):
+        offset: jax.Array
+
+        def __call__(self, X, C):
+            return correlation.f(X, C + self.offset)
+
+    @eqx.filter_jit
+    def step(layer, C, state):
+        def loss(layer):
+            X, new = layer(C, state)
+            return X[0, 1], new
+
+        return eqx.filter_grad(loss, has_aux=True)(layer)
+
+    layer = jaxsdp.Layer(Objective(jnp.zeros((4, 4))), correlation.g, Symmetric(jnp.eye(4)), throw=False)
+    C, direction = correlation.random_matrices(2, 4, seed=3)
+    gradient, state = step(layer, C, layer.init(C))
+    expected = central(correlation.reference, C, direction)[0, 1]
+    assert jnp.sum(gradient.f.offset * direction) == pytest.approx(expected, abs=1e-6)
+    assert step(layer, 1.001 * C, state)[1].steps <= 3 and step(layer, C, state)[1].steps == 0
+    spoiled = step(layer, C * np.nan, state)[1]
+    assert not spoiled.success and step(layer, C, spoiled)[1].steps == state.steps

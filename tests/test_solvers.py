@@ -1,0 +1,67 @@
+"""Every solver, dense and matrix-free, on all four cones under `jit`, `vmap` and `grad`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import correlation, planted, stack
+
+import jaxsdp
+
+SOLVERS = [jaxsdp.InteriorPoint(), jaxsdp.Auto(linear="matrix_free")] + [
+    solver(linear=linear)
+    for solver in (jaxsdp.StratifiedGaussNewton, jaxsdp.SemismoothNewton, jaxsdp.StabilizedSQSDP, jaxsdp.AugmentedLagrangian)
+    for linear in ("dense", "matrix_free")
+]
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: f"{type(s).__name__}-{s.linear}")
+def test_solution_and_gradient(solver):
+    """Moving the planted solution moves x by just as much."""
+    shape = 14, 3, 3, 2, 1
+    data = stack([planted.generate(shape, seed, degenerate=False, decades=0.5) for seed in range(3)])
+    weights = np.arange(1.0, 15)
+
+    def loss(solution, data):
+        start = jax.lax.stop_gradient(solution) + 0.01
+        found = jaxsdp.solve(planted.f, planted.g, start, data | {"solution": solution}, solver=solver)
+        return weights @ found.x, found.x
+
+    gradient, x = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(data["solution"], data)
+    np.testing.assert_allclose(x, data["solution"], atol=1e-6)
+    np.testing.assert_allclose(gradient, np.tile(weights, (3, 1)), atol=1e-6)
+
+
+def test_matrix_free_memory_is_of_the_order_of_the_unknowns():
+    size = 120
+    C = correlation.random_matrices(1, size)[0]
+    loss = jax.value_and_grad(lambda C: ((s := correlation.solve(C)).objective + s.x[0, 1], s.x), has_aux=True)
+    program = jax.jit(loss).lower(C).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 300 * 8 * size**2
+    (_, X), gradient = program(C)
+    np.testing.assert_allclose(X, correlation.reference(C), atol=1e-7)
+    direction = correlation.random_matrices(1, size, seed=1)[0]
+    ahead, behind = (correlation.reference(C + step * direction)[0, 1] for step in (1e-5, -1e-5))
+    expected = (ahead - behind) / 2e-5 + jnp.sum((C - X) * direction)
+    assert jnp.sum(gradient * direction) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("rank", [5, 50, 95])
+def test_products_are_exact_at_low_and_high_rank(rank):
+    rng = np.random.default_rng(rank)
+    basis = np.linalg.qr(rng.standard_normal((100, 100)))[0]
+    values = rng.uniform(0.5, 2, 100) * np.where(np.arange(100) < rank, 1, -1)
+    C = basis * values @ basis.T
+    solution = jaxsdp.solve(correlation.f, lambda X, C: X, jaxsdp.Symmetric(C), C)
+    np.testing.assert_allclose(solution.x, basis * np.maximum(values, 0) @ basis.T, atol=1e-7)
+    assert solution.steps <= 4
+
+
+def test_a_large_sparse_linear_problem():
+    """The max-cut relaxation of an odd cycle has the value n(1 + cos(π/n))/2."""
+    size = 61
+    cycle = np.roll(np.eye(size), 1, axis=0)
+    laplacian = 2 * np.eye(size) - cycle - cycle.T
+    solution = jaxsdp.solve(jnp.sum, lambda y: jnp.diag(y) - laplacian / 4, np.zeros(size), solver=jaxsdp.InteriorPoint())
+    assert solution.objective == pytest.approx(size * (1 + np.cos(np.pi / size)) / 2, rel=1e-7)
+    assert solution.steps <= 20
