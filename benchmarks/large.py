@@ -1,6 +1,6 @@
 """Large problems, compilation included, and how time and memory grow with size.
 
-    python benchmarks/large.py [--data DIR] [--works case-i case-b ...]
+python benchmarks/large.py [--data DIR] [--works case-i case-b ...]
 """
 
 import argparse
@@ -16,7 +16,12 @@ import jaxsdp
 
 
 def _row(seconds, solution, error):
-    return {"s": seconds, "status": solution.status_name, "steps": int(solution.steps), "error": float(error)}
+    return {
+        "s": seconds,
+        "status": solution.status_name,
+        "steps": int(solution.steps),
+        "error": float(error),
+    }
 
 
 def case_i(solver):
@@ -36,7 +41,12 @@ def case_i(solver):
 def case_b():
     case = published.case_b(100, 100)
     x0, dual0 = random_start(case, np.random.default_rng(0))
-    options = {"solver": jaxsdp.StratifiedGaussNewton(), "dual0": dual0, "tol": 1e-10, "throw": False}
+    options = {
+        "solver": jaxsdp.StratifiedGaussNewton(),
+        "dual0": dual0,
+        "tol": 1e-10,
+        "throw": False,
+    }
     seconds, solution = timed(lambda: jaxsdp.solve(case.f, case.g, x0, **options))
     return _row(seconds, solution, np.abs(solution.x - case.x.value)[:100].max())
 
@@ -65,10 +75,19 @@ def sdplib(path, optimum):
 def million():
     Cs = correlation.random_matrices(10**6, 5)
     x0, axes = jaxsdp.Symmetric(np.eye(5)), (None, 0)
-    seconds, solution = timed(lambda: jaxsdp.solve_batch(correlation.f, correlation.g, x0, Cs, in_axes=axes, progress=True))
+    seconds, solution = timed(
+        lambda: jaxsdp.solve_batch(
+            correlation.f, correlation.g, x0, Cs, in_axes=axes, progress=True
+        )
+    )
     error = np.abs(solution.x[-1000:] - correlation.reference(Cs[-1000:])).max()
     status = f"{int(solution.success.sum()):,} success"
-    return {"s": seconds, "status": status, "steps": int(solution.steps.max()), "error": float(error)}
+    return {
+        "s": seconds,
+        "status": status,
+        "steps": int(solution.steps.max()),
+        "error": float(error),
+    }
 
 
 def stragglers():
@@ -77,14 +96,24 @@ def stragglers():
     mixed = easy * np.where(np.arange(len(easy)) % 100 == 0, 1e3, 1)[:, None, None]
 
     def batched(Cs):
-        return jaxsdp.solve_batch(correlation.f, correlation.g, jaxsdp.Symmetric(Cs), Cs, in_axes=(0, 0))
+        return jaxsdp.solve_batch(
+            correlation.f, correlation.g, jaxsdp.Symmetric(Cs), Cs, in_axes=(0, 0)
+        )
 
     rows = []
     for name, solve in (("solve_batch", batched), ("vmap", jax.vmap(correlation.solve))):
         solve = compiled(solve, easy)[1]
         (fast, _), (slow, solution) = (best_time(solve, Cs, budget=2) for Cs in (easy, mixed))
         steps = f"{np.median(solution.steps):.0f} and {np.median(solution.steps[::100]):.0f}"
-        rows.append({"by": name, "easy s": fast, "1% hard s": slow, "ratio": slow / fast, "steps, easy and hard": steps})
+        rows.append(
+            {
+                "by": name,
+                "easy s": fast,
+                "1% hard s": slow,
+                "ratio": slow / fast,
+                "steps, easy and hard": steps,
+            }
+        )
     return rows
 
 
@@ -107,13 +136,29 @@ def main():
         ("case-i", "case I, n = 1000, AugmentedLagrangian()", 100, case_i, "AugmentedLagrangian"),
         ("case-i", "case I, n = 1000, Auto()", 100, case_i, "Auto"),
         ("case-b", "case B, 100+100, StratifiedGaussNewton()", 60, case_b),
-        ("correlation", "nearest correlation, n = 500, with a gradient", 120, correlation_with_gradient),
+        (
+            "correlation",
+            "nearest correlation, n = 500, with a gradient",
+            120,
+            correlation_with_gradient,
+        ),
         ("million", "a million 5×5 problems, solve_batch", "", million),
     ]
     if options.data:
-        for name, known in json.loads((options.data / "sdplib" / "optima.json").read_text()).items():
+        for name, known in json.loads(
+            (options.data / "sdplib" / "optima.json").read_text()
+        ).items():
             if known["set"] == "large":
-                jobs.append(("sdplib", name, 300, sdplib, options.data / "sdplib" / f"{name}.dat-s", known["objective"]))
+                jobs.append(
+                    (
+                        "sdplib",
+                        name,
+                        300,
+                        sdplib,
+                        options.data / "sdplib" / f"{name}.dat-s",
+                        known["objective"],
+                    )
+                )
     tables = {"Large problems": []}
     for work, name, target, *job in jobs:
         if work in options.works:
@@ -124,7 +169,10 @@ def main():
     if "growth" in options.works:
         rows = [isolated(growth, size) for size in (50, 100, 200, 350, 500)]
         sizes = np.log([row["n"] for row in rows])
-        powers = {key: float(np.polyfit(sizes, np.log([row[key] for row in rows]), 1)[0]) for key in ("s", "working MB")}
+        powers = {
+            key: float(np.polyfit(sizes, np.log([row[key] for row in rows]), 1)[0])
+            for key in ("s", "working MB")
+        }
         tables["Growth on nearest correlation"] = [*rows, {"n": "fitted power of n", **powers}]
     report("large", {title: rows for title, rows in tables.items() if rows})
 

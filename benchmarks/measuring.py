@@ -60,9 +60,19 @@ def table(rows):
     def cell(value):
         if not isinstance(value, float):
             return str(value)
-        return f"{value:,.0f}" if 100 <= value < 1e7 else f"{value:.1e}" if value < 1e-3 else f"{value:.3g}"
+        return (
+            f"{value:,.0f}"
+            if 100 <= value < 1e7
+            else f"{value:.1e}"
+            if value < 1e-3
+            else f"{value:.3g}"
+        )
 
-    lines = [columns, ["---"] * len(columns), *([cell(row.get(key, "")) for key in columns] for row in rows)]
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(row.get(key, "")) for key in columns] for row in rows),
+    ]
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 

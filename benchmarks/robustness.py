@@ -52,7 +52,9 @@ def result(group, name, solution, check, allowed=("success",)):
     if solution is None:
         return Result(group, name, "no gain found", 0, False)
     status = solution.status_name
-    return Result(group, name, status, int(solution.steps), status in allowed and bool(check(solution)))
+    return Result(
+        group, name, status, int(solution.steps), status in allowed and bool(check(solution))
+    )
 
 
 def plants(entries, recipe):
@@ -69,7 +71,9 @@ def plants(entries, recipe):
         if recipe:
             solutions["stabilise and then optimise"] = stabilise_then_optimise.design(plant)
         for label, solution in solutions.items():
-            yield result(f"COMPleib, {label}", name, solution, lambda s, p=plant: feedback.verified(s.x, p))
+            yield result(
+                f"COMPleib, {label}", name, solution, lambda s, p=plant: feedback.verified(s.x, p)
+            )
 
 
 def sdplib(path, known):
@@ -80,7 +84,9 @@ def sdplib(path, known):
         return
 
     def check(solution):
-        right = abs(solution.objective - known["objective"]) <= known["rtol"] * abs(known["objective"])
+        right = abs(solution.objective - known["objective"]) <= known["rtol"] * abs(
+            known["objective"]
+        )
         error = kkt_error(problem.f, problem.g, solution.x, solution.dual)
         return right and (error <= KKT_TOLERANCE or not solution.success)
 
@@ -100,7 +106,12 @@ def published_case(name):
     starts = [jax.tree.map(np.abs, x0) for x0 in starts] if "channel" in name else starts
     for index, x0 in enumerate([jax.tree.map(np.zeros_like, starts[0]), *starts]):
         solution = jaxsdp.solve(case.f, case.g, x0, throw=False)
-        yield result("published cases, from x0 alone", f"{name} {index}", solution, lambda s: _solved(case, s))
+        yield result(
+            "published cases, from x0 alone",
+            f"{name} {index}",
+            solution,
+            lambda s: _solved(case, s),
+        )
 
 
 def classic_case(name):
@@ -114,7 +125,12 @@ def planted_shape(index):
     for seed in range(100 * index, 100 * index + 100):
         data = planted.generate(shape, seed, degenerate=seed % 2)
         solution = jaxsdp.solve(planted.f, planted.g, np.zeros(shape[0]), data, throw=False)
-        yield result("planted problems", str(seed), solution, lambda s, d=data: planted.error(d, s) <= KKT_TOLERANCE)
+        yield result(
+            "planted problems",
+            str(seed),
+            solution,
+            lambda s, d=data: planted.error(d, s) <= KKT_TOLERANCE,
+        )
 
 
 def jobs(data, sets):
@@ -156,7 +172,10 @@ def main():
         for batch in pool.imap_unordered(run, jobs(options.data, options.sets)):
             results += batch
             for failure in (item for item in batch if not item.accepted):
-                print(f"{failure.group}: {failure.name}: {failure.status}, {failure.steps} steps", flush=True)
+                print(
+                    f"{failure.group}: {failure.name}: {failure.status}, {failure.steps} steps",
+                    flush=True,
+                )
 
     print("\n| set | solved and checked | target | median steps |\n|---|---|---|---|")
     for group, target in TARGETS.items():

@@ -93,17 +93,26 @@ def feedback_run(contender, count=256):
     batch = tuple(map(jnp.asarray, (np.broadcast_to(K, (count, *K.shape)), Ps, *plants)))
     row, x = measure(solve, batch, jit=contender == "jaxsdp")
     verified = sum(feedback.verified(instance(x, i), instance(plants, i)) for i in range(count))
-    return row | {"verified": f"{verified} of {count}", "per second": 1e3 * verified / count / row["ms"]}
+    return row | {
+        "verified": f"{verified} of {count}",
+        "per second": 1e3 * verified / count / row["ms"],
+    }
 
 
 def sdplib_run(path, optimum):
     problem = jaxsdp.read_sdpa(path)
-    seconds, solve = compiled(lambda x: jaxsdp.solve(problem.f, problem.g, x, throw=False), problem.x0)
+    seconds, solve = compiled(
+        lambda x: jaxsdp.solve(problem.f, problem.g, x, throw=False), problem.x0
+    )
     ours, solution = best_time(solve, problem.x0, budget=0.5)
     theirs, value = best_time(csdp.objective, path, budget=0.3)
     row = {"jaxsdp ms": 1e3 * ours, "CSDP ms": 1e3 * theirs, "compile s": seconds}
     errors = [abs(float(v) / optimum - 1) if optimum else "" for v in (solution.objective, value)]
-    return row | {"status": solution.status_name, "jaxsdp error": errors[0], "CSDP error": errors[1]}
+    return row | {
+        "status": solution.status_name,
+        "jaxsdp error": errors[0],
+        "CSDP error": errors[1],
+    }
 
 
 def first_call():
@@ -114,13 +123,19 @@ def first_call():
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
         for _ in range(2):
-            output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+            output = subprocess.check_output(
+                [sys.executable, "-c", script], env=environment, text=True
+            )
             yield float(output.split()[-1])
 
 
 def installed(contenders):
     modules = {"Moreau": "moreau", "cvxpylayers": "cvxpylayers", "IPOPT": "casadi"}
-    missing = [c for c in contenders if not importlib.util.find_spec(modules.get(c.split(",")[0], "jaxsdp"))]
+    missing = [
+        c
+        for c in contenders
+        if not importlib.util.find_spec(modules.get(c.split(",")[0], "jaxsdp"))
+    ]
     if missing:
         print(f"Skipping {', '.join(missing)}: install the bench extra.", file=sys.stderr)
     return [contender for contender in contenders if contender not in missing]
@@ -142,7 +157,9 @@ class Results:
     def ratio(self, name, value, target, at_least=True):
         met = value >= target if at_least else value <= target
         bound = f"{'≥' if at_least else '≤'} {target}"
-        self.ratios.append({"measure": name, "value": value, "target": bound, "met": "yes" if met else "no"})
+        self.ratios.append(
+            {"measure": name, "value": value, "target": bound, "met": "yes" if met else "no"}
+        )
 
     def speedup(self, name, ours, peers, key, target):
         if peers:
@@ -155,9 +172,15 @@ def plot(ratios):
     rows = [row for row in ratios if "times" in row["measure"]]
     figure, axes = plt.subplots(figsize=(9, 1 + 0.3 * len(rows)), layout="constrained")
     names = [row["measure"] for row in rows]
-    bars = axes.barh(names, [row["value"] for row in rows], color=["C0" if row["met"] == "yes" else "C3" for row in rows])
+    bars = axes.barh(
+        names,
+        [row["value"] for row in rows],
+        color=["C0" if row["met"] == "yes" else "C3" for row in rows],
+    )
     axes.bar_label(bars, fmt="%.1f", padding=3)
-    axes.plot([float(row["target"][2:]) for row in rows], names, "k|", markersize=14, label="target")
+    axes.plot(
+        [float(row["target"][2:]) for row in rows], names, "k|", markersize=14, label="target"
+    )
     axes.invert_yaxis()
     axes.legend()
     figure.savefig(RESULTS / "speed.png", dpi=120)
@@ -170,15 +193,27 @@ def main():
     parser.add_argument("--works", nargs="+", choices=names, default=names)
     options, results = parser.parse_args(), Results()
 
-    for (size, count), target in CORRELATION_TARGETS.items() if "correlation" in options.works else ():
-        work, contenders = f"correlation {size} × {count}", ["jaxsdp", "Moreau", "Moreau, direct cone", "cvxpylayers"]
+    for (size, count), target in (
+        CORRELATION_TARGETS.items() if "correlation" in options.works else ()
+    ):
+        work, contenders = (
+            f"correlation {size} × {count}",
+            ["jaxsdp", "Moreau", "Moreau, direct cone", "cvxpylayers"],
+        )
         ours, peers = results.contest(work, correlation_run, contenders, size, count)
         results.speedup(work, ours, peers, "ms", target)
         results.speedup(f"{work}, with gradient", ours, peers, "with gradient, ms", target)
         results.ratio(f"{work}, warm: times faster than cold", ours["ms"] / ours["warm, ms"], 1.5)
-        results.ratio(f"{work}: with gradient over without", ours["with gradient, ms"] / ours["ms"], 1.5, False)
+        results.ratio(
+            f"{work}: with gradient over without",
+            ours["with gradient, ms"] / ours["ms"],
+            1.5,
+            False,
+        )
     if "lyapunov" in options.works:
-        ours, peers = results.contest("Lyapunov 6 × 256", lyapunov_run, ["jaxsdp", "Moreau", "cvxpylayers"])
+        ours, peers = results.contest(
+            "Lyapunov 6 × 256", lyapunov_run, ["jaxsdp", "Moreau", "cvxpylayers"]
+        )
         results.speedup("Lyapunov 6 × 256", ours, peers, "ms", 1)
     if "feedback" in options.works:
         ours, peers = results.contest("output feedback 4 × 256", feedback_run, ["jaxsdp", "IPOPT"])
@@ -186,10 +221,14 @@ def main():
             ratio = ours["per second"] / max(peer["per second"], 1e-9)
             results.ratio("output feedback 4 × 256: times more verified a second", ratio, 10)
     if "sdplib" in options.works and options.data and shutil.which("csdp"):
-        for name, known in json.loads((options.data / "sdplib" / "optima.json").read_text()).items():
+        for name, known in json.loads(
+            (options.data / "sdplib" / "optima.json").read_text()
+        ).items():
             if known["set"] == "core":
                 path = options.data / "sdplib" / f"{name}.dat-s"
-                results.files.append({"file": name, **isolated(sdplib_run, path, known.get("objective"))})
+                results.files.append(
+                    {"file": name, **isolated(sdplib_run, path, known.get("objective"))}
+                )
         mean = np.exp(np.mean([np.log(row["jaxsdp ms"] / row["CSDP ms"]) for row in results.files]))
         results.ratio("SDPLIB: time over CSDP's, geometric mean", float(mean), 10, False)
     elif "sdplib" in options.works:
@@ -199,7 +238,11 @@ def main():
         results.ratio("README example, first call, s", cold, 10, False)
         results.ratio("README example, from the cache, s", cached, 2, False)
 
-    tables = {"Targets": results.ratios, "Time for each problem": results.runs, "SDPLIB": results.files}
+    tables = {
+        "Targets": results.ratios,
+        "Time for each problem": results.runs,
+        "SDPLIB": results.files,
+    }
     report("speed", {title: rows for title, rows in tables.items() if rows})
     plot(results.ratios)
 

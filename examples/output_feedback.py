@@ -30,8 +30,14 @@ print(solution)
 
 # Check each design with a Lyapunov solve.
 for index, (A, K) in enumerate(zip(As, np.asarray(solution.x["K"]), strict=True)):
-    cost, before, after = np.trace(cost_matrix(K, (A, B, C))), abscissa(0 * K, (A, B, C)), abscissa(K, (A, B, C))
+    cost, before, after = (
+        np.trace(cost_matrix(K, (A, B, C))),
+        abscissa(0 * K, (A, B, C)),
+        abscissa(K, (A, B, C)),
+    )
     assert after < 0 and np.isclose(solution.objective[index], cost, rtol=1e-6)
     if index < 4:
-        print(f"plant {index}: K = {K.round(3)}, cost {cost:.4f}, abscissa {before:+.3f} -> {after:+.3f}")
+        print(
+            f"plant {index}: K = {K.round(3)}, cost {cost:.4f}, abscissa {before:+.3f} -> {after:+.3f}"
+        )
 print("Every closed loop is stable, and every cost matches its Lyapunov solve.")

@@ -75,7 +75,9 @@ def _run_queue(plan: _Plan, solver: Solver, shared: list, batch: list, report: C
         def run_one(instance: list) -> Outcome:
             task = plan.task(shared, instance)
             limit = jnp.minimum(task.max_steps, steps)
-            outcome = run_task(solver, dataclasses.replace(task, max_steps=limit, max_rounds=rounds))
+            outcome = run_task(
+                solver, dataclasses.replace(task, max_steps=limit, max_rounds=rounds)
+            )
             again = outcome.interrupted & (outcome.steps < task.max_steps)
             return outcome._replace(interrupted=again)
 
@@ -85,7 +87,9 @@ def _run_queue(plan: _Plan, solver: Solver, shared: list, batch: list, report: C
         # A last chunk that is not full repeats its last instance.
         indices = queue.order[jnp.minimum(queue.head + jnp.arange(chunk), queue.tail - 1)]
         first_try = (queue.head < count) & (count > chunk)
-        steps, rounds = (jnp.where(first_try, limit, UNLIMITED) for limit in (queue.steps, queue.rounds))
+        steps, rounds = (
+            jnp.where(first_try, limit, UNLIMITED) for limit in (queue.steps, queue.rounds)
+        )
         outcome = run_chunk(indices, steps, rounds)
         again = outcome.interrupted & first_try
         places = jnp.where(again, queue.tail + jnp.cumsum(again) - 1, len(queue.order))
@@ -175,7 +179,9 @@ def _split(inputs: dict[str, PyTree], in_axes: Any) -> tuple[list, list, Callabl
     """The shared arrays, the batched ones with their batch axis first, and the way back."""
     found, structure = jax.tree.flatten_with_path(inputs)
     shared, batch, sizes = {}, {}, {}
-    for index, ((path, leaf), axis) in enumerate(zip(found, _leaf_axes(in_axes, inputs), strict=True)):
+    for index, ((path, leaf), axis) in enumerate(
+        zip(found, _leaf_axes(in_axes, inputs), strict=True)
+    ):
         name = f"{path[0].key}{jax.tree_util.keystr(path[1:])}"
         if axis is None:
             if eqx.is_array(leaf) or isinstance(leaf, float):
@@ -194,7 +200,9 @@ def _split(inputs: dict[str, PyTree], in_axes: Any) -> tuple[list, list, Callabl
 
     def join(shared_leaves: list, instance: list) -> dict[str, PyTree]:
         given = dict(zip([*shared, *batch], [*shared_leaves, *instance], strict=True))
-        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, (_, leaf) in enumerate(found)])
+        return jax.tree.unflatten(
+            structure, [given.get(i, leaf) for i, (_, leaf) in enumerate(found)]
+        )
 
     return list(shared.values()), list(batch.values()), join
 

@@ -56,7 +56,9 @@ class Layer(eqx.Module):
 
             start = jax.tree.map(pick, (state.x, state.dual), (cold.x, cold.dual))
             state = eqx.tree_at(lambda s: (s.x, s.dual), cold, start, is_leaf=lambda n: n is None)
-        return solve(self.f, self.g, self._start(args), args, warm_start=state, **dict(self._options))
+        return solve(
+            self.f, self.g, self._start(args), args, warm_start=state, **dict(self._options)
+        )
 
     def __call__(self, args: PyTree, state: Solution | None = None, *, key: Any = None) -> Any:
         """x, or `(x, new_state)` if a state is given. `key` is ignored."""

@@ -148,7 +148,9 @@ class Problem(eqx.Module):
 
     @jax.jit
     def _pull(self, jacobian: Callable, dual: Packed) -> Unknowns:
-        like = [jax.ShapeDtypeStruct(leaf.shape, self.dtype) for leaf in self.structure.unknowns.leaves]
+        like = [
+            jax.ShapeDtypeStruct(leaf.shape, self.dtype) for leaf in self.structure.unknowns.leaves
+        ]
         (arrays,) = jax.linear_transpose(jacobian, like)(self._from_cone(dual))
         return self._from_arrays(arrays)
 

@@ -44,13 +44,18 @@ def relative_residual(
     slope = jnp.minimum(largest(gradient), largest(gradient * start.x) / start.x)
     floor = _FLOOR * jnp.minimum(start.f / start.x, 1)
     force = slope + curvature + rounding * largest(curvature * start.x) / start.x + floor
-    terms = jnp.abs(model.pull(dual * probes(1, cone.dimension)[0]))
-    allowance = jnp.minimum(rounding * terms, by_precision(x.dtype, 1e2, 1e1) * force)
+    terms = root_mean_square(jax.vmap(model.pull)(dual * probes(2, cone.dimension)))
+    allowance = jnp.minimum(rounding * terms, by_precision(x.dtype, 1e3, 1e1) * force)
     lagrangian = model.gradient - model.pull(dual)
     stationarity = largest(lagrangian / (force + allowance))
 
-    change = cone.per_member(jnp.max, _finite_size(jax.vmap(model.push)(directions)))
-    value = jnp.sqrt(cone.per_member(jnp.sum, model.g**2))
+    changes = jax.vmap(model.push)(jnp.concatenate([x[None], directions]))
+    change = cone.per_member(jnp.max, _finite_size(changes[1:]))
+    parts = jnp.stack([model.g, changes[0], model.g - changes[0]])
+    value, variable, constant = jnp.sqrt(jax.vmap(lambda v: cone.per_member(jnp.sum, v**2))(parts))
+    # One steep entry must not excuse a violation as large as the constraint's constant term.
+    capped = jnp.clip(value + variable, rounding * change, change)
+    change = jnp.where(constant > _FLOOR * variable, capped, change)
     reach = change + rounding * value + _FLOOR * jnp.minimum(start.g, 1)
     infeasibility = largest(jnp.sqrt(cone.per_member(jnp.sum, ((model.g - slack) / reach) ** 2)))
 

@@ -30,7 +30,7 @@ def _rounded(unit: Array) -> Array:
     return jnp.ldexp(jnp.ones_like(unit), jnp.where(keep, exponent, 0).astype(jnp.int32))
 
 
-def _shared_in_matrices(problem: Problem, vector: Unknowns) -> Unknowns:
+def shared_in_matrices(problem: Problem, vector: Unknowns) -> Unknowns:
     """One value, the largest, for all the entries of each symmetric unknown."""
     layout = problem.structure.unknowns
     parts = []
@@ -113,7 +113,7 @@ def measure_scale(problem: Problem, x: Unknowns, floor: Unknowns, may_shrink: Ar
         if not structure.affine:
             constraint_hessian = problem.hessian(x, duals[0], objective=False)
             bending += unit * root_mean_square(jax.vmap(constraint_hessian)(directions))
-        influence = _shared_in_matrices(
+        influence = shared_in_matrices(
             problem, influence + divide(gradient, f_unit) + jnp.sqrt(bending)
         )
         weak = (influence < 1e-3) & (influence > 1e-14)
@@ -128,7 +128,7 @@ def measure_scale(problem: Problem, x: Unknowns, floor: Unknowns, may_shrink: Ar
         passes, unit, scale = carry
         return (passes < _PASSES) & jnp.any(unit != scale.x)
 
-    unit = _rounded(_shared_in_matrices(problem, jnp.maximum(jnp.abs(x), floor)))
+    unit = _rounded(shared_in_matrices(problem, jnp.maximum(jnp.abs(x), floor)))
     blank = Scale(jnp.zeros_like(x), jnp.zeros_like(model.f), jnp.zeros_like(model.g))
     return jax.lax.while_loop(unsettled, refine, (jnp.int32(0), unit, blank))[2]
 

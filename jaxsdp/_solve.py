@@ -120,7 +120,9 @@ def make_solution(
     x, dual, objective = attach_derivative(problem, solver._linear(), solved, point.objective)
     x, dual = problem.trees(x, dual)
     status = to_status(outcome.code)
-    return Solution(x, dual, objective, success, status, point.residual, outcome.steps, outcome.history)
+    return Solution(
+        x, dual, objective, success, status, point.residual, outcome.steps, outcome.history
+    )
 
 
 def raise_on_failure(solution: Solution) -> Solution:

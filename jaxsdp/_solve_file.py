@@ -78,7 +78,10 @@ def _as_json(solution: Solution, report: Report | None) -> str:
     if report is not None:
         conditions = {name: getattr(report, name) for name in CONDITIONS}
         summary["diagnosis"] = {
-            **{name: {"holds": c.holds, "margin": _finite(c.margin)} for name, c in conditions.items()},
+            **{
+                name: {"holds": c.holds, "margin": _finite(c.margin)}
+                for name, c in conditions.items()
+            },
             "conclusions": report.conclusions,
             "warnings": report.warnings,
         }
@@ -108,8 +111,12 @@ def solve_file(options: argparse.Namespace, solver: str) -> int:
     try:
         if options.output:
             names = "x", "objective", "residual", "steps"
-            arrays = {name: getattr(solution, name) for name in names} | {"status": solution.status_name}
-            arrays |= {f"dual_{i}": block for i, block in enumerate(problem.blocks(solution.dual), 1)}
+            arrays = {name: getattr(solution, name) for name in names} | {
+                "status": solution.status_name
+            }
+            arrays |= {
+                f"dual_{i}": block for i, block in enumerate(problem.blocks(solution.dual), 1)
+            }
             _write_atomically(options.output, lambda file: np.savez(file, **arrays))
         if options.plot:
             figure, kind = jaxsdp.plot.history(solution), options.plot.suffix[1:]

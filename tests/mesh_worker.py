@@ -38,4 +38,6 @@ assert success.all()
 np.testing.assert_allclose(x, expected, atol=1e-10)
 np.testing.assert_allclose(gradient, expected_gradient, atol=1e-9)
 collective = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute)(-start)?\(")
-assert not [line for line in sharded.as_text().splitlines() if collective.search(line) and "while" in line]
+assert not [
+    line for line in sharded.as_text().splitlines() if collective.search(line) and "while" in line
+]

@@ -23,11 +23,17 @@ def test_chunks_and_stragglers_give_the_answers_and_gradients_of_vmap(capfd):
     Cs[20] = np.nan
 
     def with_gradient(solve):
-        return jax.jit(jax.grad(lambda Cs: ((s := solve(Cs)).x[:, 0, 1].sum(), s), has_aux=True))(Cs)
+        return jax.jit(jax.grad(lambda Cs: ((s := solve(Cs)).x[:, 0, 1].sum(), s), has_aux=True))(
+            Cs
+        )
 
     options = {"chunk_size": 8, "in_axes": (0, 0), "progress": True}
-    gradient, found = with_gradient(lambda Cs: jaxsdp.solve_batch(correlation.f, correlation.g, Symmetric(Cs), Cs, **options))
-    expected_gradient, expected = with_gradient(jax.vmap(lambda C: correlation.solve(C, throw=False)))
+    gradient, found = with_gradient(
+        lambda Cs: jaxsdp.solve_batch(correlation.f, correlation.g, Symmetric(Cs), Cs, **options)
+    )
+    expected_gradient, expected = with_gradient(
+        jax.vmap(lambda C: correlation.solve(C, throw=False))
+    )
     assert found.success.sum() == 44 and found.status_name[20] == "nonfinite"
     np.testing.assert_array_equal(found.steps, expected.steps)
     np.testing.assert_allclose(found.x, expected.x, atol=1e-9)
@@ -41,7 +47,10 @@ def test_shared_arguments_other_axes_and_warm_starts():
         return args["weight"] * ((x - args["target"]) ** 2).sum()
 
     targets = np.random.default_rng(0).standard_normal((2, 5))
-    options = {"in_axes": {"args": {"weight": None, "target": 1}}, "solver": jaxsdp.SemismoothNewton()}
+    options = {
+        "in_axes": {"args": {"weight": None, "target": 1}},
+        "solver": jaxsdp.SemismoothNewton(),
+    }
     problem = f, lambda x, _: jaxsdp.NonNegative(x), np.ones(2), {"weight": 2.0, "target": targets}
     first = jaxsdp.solve_batch(*problem, **options)
     np.testing.assert_allclose(first.x, np.maximum(targets.T, 0), atol=1e-8)
@@ -71,8 +80,14 @@ def test_a_mesh_gives_the_answers_of_one_device(processes, devices):
         port = probe.getsockname()[1]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment["PYTHONPATH"] = str(ROOT / "benchmarks")
-    command = [sys.executable, str(ROOT / "tests" / "mesh_worker.py"), *map(str, (port, processes, devices))]
-    workers = [subprocess.Popen([*command, str(index)], env=environment) for index in range(processes)]
+    command = [
+        sys.executable,
+        str(ROOT / "tests" / "mesh_worker.py"),
+        *map(str, (port, processes, devices)),
+    ]
+    workers = [
+        subprocess.Popen([*command, str(index)], env=environment) for index in range(processes)
+    ]
     try:
         assert [worker.wait(timeout=400) for worker in workers] == [0] * processes
     finally:
@@ -86,6 +101,8 @@ def test_solve_and_gradient_lower_for_accelerators_with_no_callback(size):
         g = lambda X, C: (*correlation.g(X, C), jaxsdp.SecondOrder(X[0, :2] ** 2))  # noqa: E731
         return jaxsdp.solve(correlation.f, g, Symmetric(C), C, throw=False).x[0, 1]
 
-    export = jax.export.export(jax.jit(jax.vmap(jax.value_and_grad(loss))), platforms=["cuda", "tpu"])
+    export = jax.export.export(
+        jax.jit(jax.vmap(jax.value_and_grad(loss))), platforms=["cuda", "tpu"]
+    )
     exported = export(jax.ShapeDtypeStruct((2, size, size), np.float32))
     assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()

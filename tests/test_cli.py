@@ -18,14 +18,18 @@ def environment(tmp_path_factory):
 
 
 def run(environment, *arguments):
-    result = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, env=environment)
+    result = subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, env=environment
+    )
     assert "Traceback" not in result.stderr
     return result
 
 
 def test_solves_saves_plots_and_diagnoses(environment, tmp_path):
     output, plot = tmp_path / "solution.npz", tmp_path / "plot.png"
-    result = run(environment, "solve", SAMPLE, "--json", "--output", output, "--plot", plot, "--diagnose")
+    result = run(
+        environment, "solve", SAMPLE, "--json", "--output", output, "--plot", plot, "--diagnose"
+    )
     summary = json.loads(result.stdout)
     assert result.returncode == 0 and summary["status"] == "success" and summary["residual"] <= 1e-8
     assert summary["objective"] == pytest.approx(4) and summary["diagnosis"]["sosc"]["holds"]

@@ -24,11 +24,15 @@ def outputs(solution):
 
 
 def all_cones():
-    theta, unravel = ravel_pytree(planted.generate((14, 3, 3, 2, 1), 0, degenerate=False, decades=0.3))
+    theta, unravel = ravel_pytree(
+        planted.generate((14, 3, 3, 2, 1), 0, degenerate=False, decades=0.3)
+    )
 
     def solve(theta, tol):
         data = jax.tree.map(lambda leaf: leaf.astype(theta.dtype), unravel(theta.astype(float)))
-        return outputs(jaxsdp.solve(planted.f, planted.g, jnp.zeros(14, theta.dtype), data, tol=tol))
+        return outputs(
+            jaxsdp.solve(planted.f, planted.g, jnp.zeros(14, theta.dtype), data, tol=tol)
+        )
 
     return solve, theta
 
@@ -39,8 +43,12 @@ def bilinear():
     start = feedback.feasible_start(K, instance(plants, 0))
 
     def solve(theta, tol):
-        x0, plant = jax.tree.map(lambda leaf: jnp.asarray(leaf, theta.dtype), (start, unravel(theta.astype(float))))
-        return outputs(jaxsdp.solve(feedback.f, lambda x, _: feedback.g(x, plant), x0, None, tol=tol))
+        x0, plant = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, theta.dtype), (start, unravel(theta.astype(float)))
+        )
+        return outputs(
+            jaxsdp.solve(feedback.f, lambda x, _: feedback.g(x, plant), x0, None, tol=tol)
+        )
 
     return solve, theta
 
@@ -95,10 +103,16 @@ def test_a_kink_a_failure_and_the_start():
             return solution.x + solution.objective
 
         point = theta, shared, 1.0
-        return jax.jacfwd(value)(*point), jax.grad(value, (0, 1, 2))(*point), jax.grad(jax.grad(value))(*point)
+        return (
+            jax.jacfwd(value)(*point),
+            jax.grad(value, (0, 1, 2))(*point),
+            jax.grad(jax.grad(value))(*point),
+        )
 
     thetas = jnp.array([2.0, -2, 0, jnp.nan])
-    forward, (reverse, shared, start), second = jax.jit(jax.vmap(derivatives, (0, None)))(thetas, 1.0)
+    forward, (reverse, shared, start), second = jax.jit(jax.vmap(derivatives, (0, None)))(
+        thetas, 1.0
+    )
     np.testing.assert_allclose(forward[jnp.array([0, 1, 3])], [1, -1, 0], atol=1e-7)
     assert 0 < forward[2] < 1
     np.testing.assert_allclose(reverse[:3], forward[:3], atol=1e-9)
@@ -140,7 +154,13 @@ def test_scan_checkpoint_a_module_as_args_and_batch_size_one():
 
     @jax.checkpoint
     def step(centre, _):
-        x = jaxsdp.solve(f, lambda x, _: NonNegative(x), jnp.ones(2), Target(centre, jnp.sin, 2), solver=jaxsdp.SemismoothNewton()).x
+        x = jaxsdp.solve(
+            f,
+            lambda x, _: NonNegative(x),
+            jnp.ones(2),
+            Target(centre, jnp.sin, 2),
+            solver=jaxsdp.SemismoothNewton(),
+        ).x
         return x - 0.1, None
 
     def unrolled(centre):
@@ -183,7 +203,9 @@ def test_layer_trains_its_objective_and_carries_warm_starts():
 
         return eqx.filter_grad(loss, has_aux=True)(layer)
 
-    layer = jaxsdp.Layer(Objective(jnp.zeros((4, 4))), correlation.g, Symmetric(jnp.eye(4)), throw=False)
+    layer = jaxsdp.Layer(
+        Objective(jnp.zeros((4, 4))), correlation.g, Symmetric(jnp.eye(4)), throw=False
+    )
     C, direction = correlation.random_matrices(2, 4, seed=3)
     gradient, state = step(layer, C, layer.init(C))
     expected = central(correlation.reference, C, direction)[0, 1]

@@ -10,7 +10,14 @@ import jaxsdp
 from jaxsdp import NonNegative, SecondOrder, Symmetric, Zero, diagnose
 
 VERDICTS = {
-    "A": {"w_soc": True, "w_srcq": True, "sosc": False, "srcq": False, "s_sosc": False, "nondegeneracy": False},
+    "A": {
+        "w_soc": True,
+        "w_srcq": True,
+        "sosc": False,
+        "srcq": False,
+        "s_sosc": False,
+        "nondegeneracy": False,
+    },
     "B": {"w_soc": True, "nondegeneracy": True, "sosc": False},
     "C": {"w_soc": True, "nondegeneracy": True, "s_sosc": False, "sosc": False},
     "D": {"w_soc": True, "nondegeneracy": True, "s_sosc": False, "sosc": True},
@@ -33,17 +40,26 @@ def test_published_verdicts_in_any_basis_and_scale(name):
     def g(x, args):
         values, wrappers = jax.tree.flatten(case.g(x))
         values[0] = args[0] @ values[0] @ args[0].T
-        return jax.tree.unflatten(wrappers, [s * value for s, value in zip(args[1], values, strict=True)])
+        return jax.tree.unflatten(
+            wrappers, [s * value for s, value in zip(args[1], values, strict=True)]
+        )
 
     for _ in range(3):
-        Q, scales = np.linalg.qr(rng.standard_normal(duals[0].shape))[0], 10 ** rng.uniform(-6, 6, len(duals))
+        Q, scales = (
+            np.linalg.qr(rng.standard_normal(duals[0].shape))[0],
+            10 ** rng.uniform(-6, 6, len(duals)),
+        )
         dual = [Z / s for Z, s in zip([Q @ duals[0] @ Q.T, *duals[1:]], scales, strict=True)]
-        report = diagnose(lambda x, _: case.f(x), g, case.x, jax.tree.unflatten(structure, dual), (Q, scales))
+        report = diagnose(
+            lambda x, _: case.f(x), g, case.x, jax.tree.unflatten(structure, dual), (Q, scales)
+        )
         assert report.is_kkt and verdicts(report, VERDICTS[name]) == VERDICTS[name]
 
 
 @pytest.mark.parametrize("name", "CD")
-@pytest.mark.parametrize("solver", [jaxsdp.Auto(), jaxsdp.InteriorPoint()], ids=["auto", "interior"])
+@pytest.mark.parametrize(
+    "solver", [jaxsdp.Auto(), jaxsdp.InteriorPoint()], ids=["auto", "interior"]
+)
 def test_verdicts_at_computed_solutions(name, solver):
     case, rng = published.CASES[name](), np.random.default_rng(0)
     for _ in range(3):
@@ -79,11 +95,20 @@ def test_implications_on_planted_degeneracy():
         A[0] += A[0].swapaxes(0, 1)
         root = rng.standard_normal((7, 7))
         H = root * rng.choice([1, 0, -1], 7, p=[0.65, 0.2, 0.15]) @ root.T
-        data = {"S": S, "A": A, "H": H, "c": sum(np.tensordot(z, a, z.ndim) for z, a in zip(Z, A, strict=True))}
+        data = {
+            "S": S,
+            "A": A,
+            "H": H,
+            "c": sum(np.tensordot(z, a, z.ndim) for z, a in zip(Z, A, strict=True)),
+        }
         report = diagnose(planted_objective, planted_constraints, np.zeros(7), Z, data)
         holds = verdicts(report)
         assert report.is_kkt
-        for chain in (("nondegeneracy", "srcq", "w_srcq"), ("s_sosc", "sosc", "w_soc"), ("srcq", "rcq")):
+        for chain in (
+            ("nondegeneracy", "srcq", "w_srcq"),
+            ("s_sosc", "sosc", "w_soc"),
+            ("srcq", "rcq"),
+        ):
             for strong, weak in zip(chain, chain[1:], strict=False):
                 assert not holds[strong] or holds[weak], (seed, strong, weak)
         assert not (holds["w_soc"] and holds["w_srcq"]) or report.sigma_min > 1e-8
@@ -96,9 +121,16 @@ def test_the_curvature_of_a_second_order_cone_enters_q():
     """On the unit circle, y + c·x²/2 has the curvature 1 + c at (0, −1)."""
     g, dual = lambda x, c: SecondOrder(jnp.append(1, x)), np.array([1.0, 0, 1])
     minimum, flat, saddle = (
-        diagnose(lambda x, c: x[1] + c * x[0] ** 2 / 2, g, np.array([0.0, -1]), dual, c) for c in (-0.9, -1.0, -1.1)
+        diagnose(lambda x, c: x[1] + c * x[0] ** 2 / 2, g, np.array([0.0, -1]), dual, c)
+        for c in (-0.9, -1.0, -1.1)
     )
-    for phrase in ("strict local minimum", "Strong regularity", "variational sufficiency", "are unique", "differentiable"):
+    for phrase in (
+        "strict local minimum",
+        "Strong regularity",
+        "variational sufficiency",
+        "are unique",
+        "differentiable",
+    ):
         assert phrase in str(minimum)
     assert flat.sosc.holds is False and flat.w_sonc.holds and flat.descent_direction is None
     assert "saddle" in str(saddle) and saddle.w_soc.holds and saddle.w_sonc.holds is False
@@ -107,7 +139,13 @@ def test_the_curvature_of_a_second_order_cone_enters_q():
 
 @pytest.mark.parametrize(("coupling", "holds"), [(3.0, True), (-3.0, False)])
 def test_sosc_for_an_indefinite_form_on_the_orthant(coupling, holds):
-    report = diagnose(lambda x, c: x @ x + c * x[0] * x[1], lambda x, c: NonNegative(x), np.zeros(2), np.zeros(2), coupling)
+    report = diagnose(
+        lambda x, c: x @ x + c * x[0] * x[1],
+        lambda x, c: NonNegative(x),
+        np.zeros(2),
+        np.zeros(2),
+        coupling,
+    )
     assert report.s_sosc.holds is False and report.sosc.holds is holds
     assert report.w_soc.holds and report.w_soc.margin == np.inf
     assert holds or np.all(report.descent_direction > 0)
@@ -121,23 +159,40 @@ def test_negative_curvature_is_no_saddle_without_unique_multipliers():
 
 def test_thresholds_and_points_that_are_not_kkt():
     def at(x, **options):
-        return diagnose(lambda x: x[0], lambda x: NonNegative(x), np.array(x), np.array([1.0, 0]), **options)
+        return diagnose(
+            lambda x: x[0], lambda x: NonNegative(x), np.array(x), np.array([1.0, 0]), **options
+        )
 
     assert at([0, 1e-6]).strict_complementarity.holds in (True, None)
     assert at([0, 1e-3], margins=(1e-9, 2.0)).strict_complementarity.holds is None
     assert at([0, 1e-5], threshold=1e-3).inertia.tolist() == [0, 1, 1]
     report = at([3.0, -1])
-    assert not report.is_kkt and "not a KKT point" in str(report) and report.inertia.tolist() == [1, 0, 1]
+    assert (
+        not report.is_kkt
+        and "not a KKT point" in str(report)
+        and report.inertia.tolist() == [1, 0, 1]
+    )
 
 
 def test_modelling_slips():
     def g(x):
         a = x["used"]
-        return jnp.array([[1, a[0]], [0, 1]]), Zero(jnp.array([a[1], 2 * a[1]])), NonNegative(1e9 * a[0])
+        return (
+            jnp.array([[1, a[0]], [0, 1]]),
+            Zero(jnp.array([a[1], 2 * a[1]])),
+            NonNegative(1e9 * a[0]),
+        )
 
     x = {"used": np.ones(2), "spare": np.zeros(3)}
-    text = str(diagnose(lambda x: jnp.sum(x["used"] ** 2), g, x, (np.zeros((2, 2)), np.zeros(2), 0.0)))
-    for phrase in ("g(x)[0] is far from symmetric", "1 of the 2 equalities", "3 of the unknowns in x['spare']", "scales of f"):
+    text = str(
+        diagnose(lambda x: jnp.sum(x["used"] ** 2), g, x, (np.zeros((2, 2)), np.zeros(2), 0.0))
+    )
+    for phrase in (
+        "g(x)[0] is far from symmetric",
+        "1 of the 2 equalities",
+        "3 of the unknowns in x['spare']",
+        "scales of f",
+    ):
         assert phrase in text
 
 

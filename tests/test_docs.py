@@ -21,7 +21,13 @@ def code_blocks(page):
 
 
 def run(code, folder, **environment):
-    result = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True, env=os.environ | environment)
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        env=os.environ | environment,
+    )
     assert result.returncode == 0, result.stderr
     return result.stdout
 
@@ -31,7 +37,11 @@ def test_the_readme_runs_from_a_built_wheel(tmp_path):
     shutil.copytree(ROOT / "jaxsdp", source / "jaxsdp")
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
-    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", source],
+        check=True,
+        capture_output=True,
+    )
     with zipfile.ZipFile(next((source / "dist").iterdir())) as wheel:
         wheel.extractall(site)
     assert (site / "jaxsdp" / "py.typed").exists()
@@ -47,7 +57,10 @@ def test_the_tutorial_runs(tmp_path):
 
 def test_importing_changes_no_configuration(tmp_path):
     code = "import jax; before = dict(jax.config.values)\nfrom jaxsdp import *\n"
-    assert run(code + "print(all(jax.config.values[k] == v for k, v in before.items()))", tmp_path) == "True\n"
+    assert (
+        run(code + "print(all(jax.config.values[k] == v for k, v in before.items()))", tmp_path)
+        == "True\n"
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -17,9 +17,18 @@ def with_eigenvalues(values):
     return basis * np.array(values, float) @ basis.T
 
 
-SPECTRA = [[2, 2, 0, 0, -1], [1, 0, -3, -3, -3], [0, 0, 0, 0, 0], [1, 1, 1, 1, 1], [3, 2, 1, -1, -2]]
+SPECTRA = [
+    [2, 2, 0, 0, -1],
+    [1, 0, -3, -3, -3],
+    [0, 0, 0, 0, 0],
+    [1, 1, 1, 1, 1],
+    [3, 2, 1, -1, -2],
+]
 POINTS = {
-    PSD: ([with_eigenvalues(values) for values in SPECTRA], [(2, 2, 1), (1, 1, 3), (0, 5, 0), (5, 0, 0), (3, 0, 2)]),
+    PSD: (
+        [with_eigenvalues(values) for values in SPECTRA],
+        [(2, 2, 1), (1, 1, 3), (0, 5, 0), (5, 0, 0), (3, 0, 2)],
+    ),
     SecondOrder: (
         [[1, 0, 3, 4], [5, 3, 0, -4], [-5, 0, 3, 4], [0, 0, 0, 0], [2, 0, 0, 0], [-9, 1, 2, 3]],
         [(1, 0, 1), (1, 1, 0), (0, 1, 1), (0, 2, 0), (2, 0, 0), (0, 0, 2)],
@@ -77,13 +86,17 @@ def test_project_psd_has_exact_derivatives_at_repeated_eigenvalues(values):
     for first in (jax.jacfwd, jax.jacrev):
         assert first(along)(0.0) == pytest.approx((ahead - behind) / 2e-4, abs=1e-6)
         for second in (jax.jacfwd, jax.jacrev):
-            assert second(first(along))(0.0) == pytest.approx((ahead - 2 * here + behind) / 1e-8, abs=1e-5)
+            assert second(first(along))(0.0) == pytest.approx(
+                (ahead - 2 * here + behind) / 1e-8, abs=1e-5
+            )
 
 
 def test_project_psd_is_finite_at_zero_eigenvalues_and_takes_stacks():
     stack = np.array([np.zeros((4, 4)), with_eigenvalues([1, 0, 0, -1])])
     np.testing.assert_allclose(project_psd(stack)[1], projected(stack[1]), atol=1e-14)
-    np.testing.assert_allclose(jax.grad(lambda A: jnp.trace(project_psd(A)))(stack[0]), np.eye(4) / 2)
+    np.testing.assert_allclose(
+        jax.grad(lambda A: jnp.trace(project_psd(A)))(stack[0]), np.eye(4) / 2
+    )
     assert np.abs(jax.hessian(project_psd)(stack)).max() < 10
     with pytest.raises(ValueError, match="square"):
         project_psd(np.ones((2, 3)))

@@ -11,7 +11,12 @@ import jaxsdp
 from jaxsdp import AugmentedLagrangian, SemismoothNewton, StabilizedSQSDP, StratifiedGaussNewton
 
 CASES = {name: make() for name, make in published.CASES.items()}
-INERTIA = {"A": [[1, 2, 1]], "C": [[1, 1, 0], [0, 1, 0]], "D": [[1, 1, 0], [0, 1, 0]], "B": [[3, 3, 0]]}
+INERTIA = {
+    "A": [[1, 2, 1]],
+    "C": [[1, 1, 0], [0, 1, 0]],
+    "D": [[1, 1, 0], [0, 1, 0]],
+    "B": [[3, 3, 0]],
+}
 
 
 def run(case, start, solver, tol=1e-10):
@@ -47,7 +52,9 @@ def test_gauss_newton_from_random_starts(name):
 def test_gauss_newton_identifies_the_stratum_and_is_quadratic(name, delta):
     case, rng = CASES[name], np.random.default_rng(1)
     for _ in range(5):
-        start = published.case_a_start(rng) if name == "A" else published.at_distance(case, rng, 0.03)
+        start = (
+            published.case_a_start(rng) if name == "A" else published.at_distance(case, rng, 0.03)
+        )
         solution, norms = run(case, start, StratifiedGaussNewton(delta))
         assert solution.success and solution.steps <= 5 and np.all(np.diff(norms) <= 0)
         assert final_inertia(solution) == INERTIA[name]
@@ -76,12 +83,20 @@ def test_which_jacobians_are_singular(name, regular):
 
 @pytest.mark.parametrize(
     ("name", "element", "distance", "steps"),
-    [("B", 0.0, 0.3, 2), ("C", 0.0, 0.2, 6), ("D", 0.0, 0.2, 5), ("E", 1.0, 0.2, 1), ("F", 0.5, 0.2, 1)],
+    [
+        ("B", 0.0, 0.3, 2),
+        ("C", 0.0, 0.2, 6),
+        ("D", 0.0, 0.2, 5),
+        ("E", 1.0, 0.2, 1),
+        ("F", 0.5, 0.2, 1),
+    ],
 )
 def test_semismooth_newton(name, element, distance, steps):
     case, rng = CASES[name], np.random.default_rng(0)
     for _ in range(5):
-        solution, norms = run(case, published.at_distance(case, rng, distance), SemismoothNewton(element, 0.5))
+        solution, norms = run(
+            case, published.at_distance(case, rng, distance), SemismoothNewton(element, 0.5)
+        )
         assert solution.success and np.argmax(norms < 1e-10) <= steps
         np.testing.assert_allclose(solution.x, case.x.value, atol=1e-8)
         assert_quadratic(norms)
@@ -98,7 +113,9 @@ def test_newton_needs_its_correction_on_case_b():
 
 def test_inexact_newton_is_quadratic_with_tau_one():
     case, solver = CASES["D"], SemismoothNewton(delta=0.5, eta=0.1, linear="matrix_free")
-    assert_quadratic(run(case, published.at_distance(case, np.random.default_rng(0), 0.2), solver)[1])
+    assert_quadratic(
+        run(case, published.at_distance(case, np.random.default_rng(0), 0.2), solver)[1]
+    )
 
 
 @pytest.mark.parametrize("name", ["G channel", "G correlation", "G no interior"])
@@ -114,8 +131,12 @@ def test_sqsdp_is_superlinear(name):
 
 def test_sqsdp_uses_the_given_hessian():
     C = correlation.random_matrices(1, 4)[0]
-    solver = StabilizedSQSDP(hessian=jax.tree_util.Partial(lambda c, x, dual, v: c * v, jnp.ones(())))
-    exact, rough = (correlation.solve(C, solver=jax.tree.map(lambda c, k=k: k * c, solver)) for k in (1, 2))
+    solver = StabilizedSQSDP(
+        hessian=jax.tree_util.Partial(lambda c, x, dual, v: c * v, jnp.ones(()))
+    )
+    exact, rough = (
+        correlation.solve(C, solver=jax.tree.map(lambda c, k=k: k * c, solver)) for k in (1, 2)
+    )
     assert exact.steps < rough.steps / 2
     np.testing.assert_allclose([exact.x, rough.x], [correlation.reference(C)] * 2, atol=1e-7)
 
@@ -131,7 +152,9 @@ def test_augmented_lagrangian_without_unique_multipliers(name):
     assert np.all(norms[2:] < 0.7 * norms[1:-1])
 
 
-@pytest.mark.parametrize(("stopping", "fallback"), [("a", "shift"), ("b", "gradient"), ("c", "shift")])
+@pytest.mark.parametrize(
+    ("stopping", "fallback"), [("a", "shift"), ("b", "gradient"), ("c", "shift")]
+)
 def test_augmented_lagrangian_on_case_i(stopping, fallback):
     case, rng = CASES["I"], np.random.default_rng(0)
     solver = AugmentedLagrangian(rho_bar=1.0, stopping=stopping, fallback=fallback, scale=False)
@@ -143,5 +166,7 @@ def test_augmented_lagrangian_on_case_i(stopping, fallback):
 
 def test_first_order_fallback_descends_where_the_hessian_is_indefinite():
     solver = AugmentedLagrangian(fallback="gradient")
-    solution = jaxsdp.solve(lambda x: jnp.sum((x**2 - 1) ** 2), None, np.array([0.1, -0.2]), solver=solver)
+    solution = jaxsdp.solve(
+        lambda x: jnp.sum((x**2 - 1) ** 2), None, np.array([0.1, -0.2]), solver=solver
+    )
     np.testing.assert_allclose(solution.x, [1, -1], atol=1e-7)

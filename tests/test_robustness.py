@@ -10,7 +10,9 @@ from problems.kkt_check import kkt_error
 import jaxsdp
 from jaxsdp import AugmentedLagrangian, Auto, InteriorPoint, NonNegative, Symmetric, Zero
 
-GLOBAL = pytest.mark.parametrize("solver", [Auto(), InteriorPoint(), AugmentedLagrangian()], ids=lambda s: type(s).__name__)
+GLOBAL = pytest.mark.parametrize(
+    "solver", [Auto(), InteriorPoint(), AugmentedLagrangian()], ids=lambda s: type(s).__name__
+)
 
 
 def test_output_feedback_from_feasible_cold_and_warm_starts():
@@ -24,7 +26,9 @@ def test_output_feedback_from_feasible_cold_and_warm_starts():
         assert feedback.verified(first.x, plant) and feedback.verified(second.x, plant)
         rng = np.random.default_rng(index)
         changed = tuple(M * (1 + 1e-3 * rng.standard_normal(M.shape)) for M in plant)
-        warm = jaxsdp.solve(feedback.f, feedback.g, feedback.cold_start(plant), changed, warm_start=first)
+        warm = jaxsdp.solve(
+            feedback.f, feedback.g, feedback.cold_start(plant), changed, warm_start=first
+        )
         assert warm.steps <= 3 and feedback.verified(warm.x, changed)
 
 
@@ -32,7 +36,9 @@ def test_planted_problems_with_scales_over_twelve_decades():
     shape = planted.SHAPES[0]
     for seed in range(40):
         data = planted.generate(shape, seed, degenerate=seed % 2)
-        assert planted.error(data, jaxsdp.solve(planted.f, planted.g, np.zeros(shape[0]), data)) < 1e-6
+        assert (
+            planted.error(data, jaxsdp.solve(planted.f, planted.g, np.zeros(shape[0]), data)) < 1e-6
+        )
 
 
 @pytest.mark.parametrize("name", ["A", "C", "E", "G no interior", "H first", "I"])
@@ -49,7 +55,9 @@ def test_degenerate_cases_from_x0_alone(name):
 @pytest.mark.parametrize("name", ["Brown badly scaled", "HS40", "HS106", "Wächter–Biegler"])
 def test_nonlinear_programs(name):
     case = classic.CASES[name]
-    assert jaxsdp.solve(case.f, case.g, case.x).objective == pytest.approx(case.optimum, rel=1e-7, abs=1e-9)
+    assert jaxsdp.solve(case.f, case.g, case.x).objective == pytest.approx(
+        case.optimum, rel=1e-7, abs=1e-9
+    )
 
 
 def quadratic(x, p):
@@ -62,7 +70,16 @@ def ring(x, p):
 
 def family(x0, solver, **changes):
     """Many small problems with one shape, so that each solver is compiled once."""
-    p = {"c": [0, 0], "h": [0, 0], "q": 0, "a": [[0, 0]] * 2, "b": [1, 1], "r": [0, 0], "e": 0, "d": 0}
+    p = {
+        "c": [0, 0],
+        "h": [0, 0],
+        "q": 0,
+        "a": [[0, 0]] * 2,
+        "b": [1, 1],
+        "r": [0, 0],
+        "e": 0,
+        "d": 0,
+    }
     p = {name: np.array(value, float) for name, value in (p | changes).items()}
     return jaxsdp.solve(quadratic, ring, np.array(x0, float), p, solver=solver, throw=False)
 
@@ -117,7 +134,13 @@ def test_a_feasible_set_with_no_interior(solver):
 )
 def test_linear_problems(c, constant, slopes, statuses):
     data = tuple(np.array(part, float) for part in (c, constant, slopes))
-    solution = jaxsdp.solve(lambda x, p: p[0] @ x, lambda x, p: p[1] + jnp.diag(p[2] * x), np.zeros(2), data, throw=False)
+    solution = jaxsdp.solve(
+        lambda x, p: p[0] @ x,
+        lambda x, p: p[1] + jnp.diag(p[2] * x),
+        np.zeros(2),
+        data,
+        throw=False,
+    )
     assert solution.status_name in statuses
     assert len(statuses) > 1 or solution.steps < 30
     assert not solution.success or solution.objective == pytest.approx(2)
@@ -142,7 +165,12 @@ def test_redundant_and_identically_zero_equalities():
 
     def g(X):
         rotated = Q @ X @ Q.T
-        return X, Zero(X - X.T), Zero(rotated - rotated.T), Zero(jnp.array([1, 2]) * (jnp.trace(X) - 1))
+        return (
+            X,
+            Zero(X - X.T),
+            Zero(rotated - rotated.T),
+            Zero(jnp.array([1, 2]) * (jnp.trace(X) - 1)),
+        )
 
     solution = jaxsdp.solve(lambda X: jnp.sum(C * X), g, Symmetric(np.zeros((3, 3))))
     assert solution.objective == pytest.approx(np.linalg.eigvalsh(C + C.T)[0] / 2, abs=1e-7)

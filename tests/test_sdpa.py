@@ -79,7 +79,10 @@ def test_the_content_shows_the_format(read, name):
         (CLEAN + "1 1 1 1.5 1", "line 13: the column index must be a whole number"),
         (CLEAN + "1 2 1 2 1", "line 13: block 2 is diagonal"),
         (CLEAN + "1 1 1 2", "line 13: an entry is 5 numbers"),
-        *((CLEAN + f"1 1 1 2 {word}", "line 13: .* is not a finite number") for word in ("nan", "-inf", "1e999", "x", "1_0", "1.0.0")),
+        *(
+            (CLEAN + f"1 1 1 2 {word}", "line 13: .* is not a finite number")
+            for word in ("nan", "-inf", "1e999", "x", "1_0", "1.0.0")
+        ),
         (CLEAN + "0 1 2 1 5", "line 13: two different values.*line 6"),
         (CLEAN.replace("1 1 0.5", "1 1 0,5"), "line 7: .*decimal comma"),
         (CLEAN.replace("1.0 4.0", "1,0 4,0"), "line 5: .*decimal comma"),
@@ -98,7 +101,11 @@ def test_faults_name_the_line_and_the_cause(read, content, message):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(DENSE[:-12], "truncated"), (DENSE + "1", "more numbers"), (DENSE.replace("{-1, 0}", "{3, 0}"), "two different")],
+    [
+        (DENSE[:-12], "truncated"),
+        (DENSE + "1", "more numbers"),
+        (DENSE.replace("{-1, 0}", "{3, 0}"), "two different"),
+    ],
 )
 def test_faults_in_dense_files(read, content, message):
     with pytest.raises(SDPAError, match=message):
@@ -118,7 +125,11 @@ def test_memory_follows_the_file_and_not_its_header(read):
 
 
 @seeded
-@given(st.lists(st.sampled_from([-3, -1, 1, 2, 3]), min_size=1, max_size=4), st.integers(0, 999), st.booleans())
+@given(
+    st.lists(st.sampled_from([-3, -1, 1, 2, 3]), min_size=1, max_size=4),
+    st.integers(0, 999),
+    st.booleans(),
+)
 def test_round_trip(read, sizes, seed, dense):
     rng, lines, blocks = np.random.default_rng(seed), [], []
     c, x = rng.standard_normal((2, 3))
@@ -135,7 +146,10 @@ def test_round_trip(read, sizes, seed, dense):
                 i, j = rng.permutation(place)
                 lines.append(f"{matrix} {number + 1} {i + 1} {j + 1} {block[matrix, i, j]}")
     header = ["3", str(len(sizes)), " ".join(map(str, sizes)), " ".join(map(str, c))]
-    problem = read("\n".join(header + (lines if dense else list(rng.permutation(lines)))), "p.dat" if dense else "p.dat-s")
+    problem = read(
+        "\n".join(header + (lines if dense else list(rng.permutation(lines)))),
+        "p.dat" if dense else "p.dat-s",
+    )
     np.testing.assert_array_equal(problem.c, c)
     for size, block, found in zip(sizes, blocks, problem.blocks(problem.g(x)), strict=True):
         expected = np.tensordot(np.append(-1, x), block, 1)
@@ -143,7 +157,9 @@ def test_round_trip(read, sizes, seed, dense):
 
 
 @settings(seeded, max_examples=300)
-@given(st.sampled_from([CLEAN, DENSE]), st.integers(0, 240), st.integers(0, 3), st.binary(max_size=3))
+@given(
+    st.sampled_from([CLEAN, DENSE]), st.integers(0, 240), st.integers(0, 3), st.binary(max_size=3)
+)
 def test_a_mutated_file_is_read_or_refused_by_line(read, text, place, cut, inserted):
     content = text.encode()
     place %= len(content)

@@ -10,7 +10,12 @@ import jaxsdp
 
 SOLVERS = [jaxsdp.InteriorPoint(), jaxsdp.Auto(linear="matrix_free")] + [
     solver(linear=linear)
-    for solver in (jaxsdp.StratifiedGaussNewton, jaxsdp.SemismoothNewton, jaxsdp.StabilizedSQSDP, jaxsdp.AugmentedLagrangian)
+    for solver in (
+        jaxsdp.StratifiedGaussNewton,
+        jaxsdp.SemismoothNewton,
+        jaxsdp.StabilizedSQSDP,
+        jaxsdp.AugmentedLagrangian,
+    )
     for linear in ("dense", "matrix_free")
 ]
 
@@ -19,12 +24,16 @@ SOLVERS = [jaxsdp.InteriorPoint(), jaxsdp.Auto(linear="matrix_free")] + [
 def test_solution_and_gradient(solver):
     """Moving the planted solution moves x by just as much."""
     shape = 14, 3, 3, 2, 1
-    data = stack([planted.generate(shape, seed, degenerate=False, decades=0.5) for seed in range(3)])
+    data = stack(
+        [planted.generate(shape, seed, degenerate=False, decades=0.5) for seed in range(3)]
+    )
     weights = np.arange(1.0, 15)
 
     def loss(solution, data):
         start = jax.lax.stop_gradient(solution) + 0.01
-        found = jaxsdp.solve(planted.f, planted.g, start, data | {"solution": solution}, solver=solver)
+        found = jaxsdp.solve(
+            planted.f, planted.g, start, data | {"solution": solution}, solver=solver
+        )
         return weights @ found.x, found.x
 
     gradient, x = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(data["solution"], data)
@@ -35,7 +44,9 @@ def test_solution_and_gradient(solver):
 def test_matrix_free_memory_is_of_the_order_of_the_unknowns():
     size = 120
     C = correlation.random_matrices(1, size)[0]
-    loss = jax.value_and_grad(lambda C: ((s := correlation.solve(C)).objective + s.x[0, 1], s.x), has_aux=True)
+    loss = jax.value_and_grad(
+        lambda C: ((s := correlation.solve(C)).objective + s.x[0, 1], s.x), has_aux=True
+    )
     program = jax.jit(loss).lower(C).compile()
     assert program.memory_analysis().temp_size_in_bytes < 300 * 8 * size**2
     (_, X), gradient = program(C)
@@ -62,6 +73,11 @@ def test_a_large_sparse_linear_problem():
     size = 61
     cycle = np.roll(np.eye(size), 1, axis=0)
     laplacian = 2 * np.eye(size) - cycle - cycle.T
-    solution = jaxsdp.solve(jnp.sum, lambda y: jnp.diag(y) - laplacian / 4, np.zeros(size), solver=jaxsdp.InteriorPoint())
+    solution = jaxsdp.solve(
+        jnp.sum,
+        lambda y: jnp.diag(y) - laplacian / 4,
+        np.zeros(size),
+        solver=jaxsdp.InteriorPoint(),
+    )
     assert solution.objective == pytest.approx(size * (1 + np.cos(np.pi / size)) / 2, rel=1e-7)
     assert solution.steps <= 20

@@ -52,7 +52,9 @@ def moreau_correlation(size, direct):
 def moreau_lyapunov(size):
     (pack, unpack), basis = _packing(size), _basis(size)
     count, identity = len(basis), pack(np.eye(size))
-    solver, P_values, _ = _moreau(np.zeros((count, count)), np.ones((count, count)), psd_dims=[size])
+    solver, P_values, _ = _moreau(
+        np.zeros((count, count)), np.ones((count, count)), psd_dims=[size]
+    )
 
     def solve(A):
         operator = pack(A.T @ basis + basis @ A).T

@@ -27,9 +27,13 @@ def output_feedback(states, inputs, outputs):
     def solve_one(K, P, A, B, C):
         F = A + B @ K @ C
         decay = -(F.T @ P + P @ F + np.eye(states) + C.T @ K.T @ K @ C)
-        triangles = (M[rows, columns] for M in (P, np.linalg.cholesky(decay), np.linalg.cholesky(P)))
+        triangles = (
+            M[rows, columns] for M in (P, np.linalg.cholesky(decay), np.linalg.cholesky(P))
+        )
         data = np.concatenate([M.ravel("F") for M in (A, B, C)])
-        x = solver(x0=np.concatenate([K.ravel("F"), *triangles]), p=data, lbg=0, ubg=0)["x"].full()[:, 0]
+        x = solver(x0=np.concatenate([K.ravel("F"), *triangles]), p=data, lbg=0, ubg=0)["x"].full()[
+            :, 0
+        ]
         P = np.zeros_like(P)
         P[rows, columns] = P[columns, rows] = x[K.size : K.size + len(rows)]
         return x[: K.size].reshape(K.shape, order="F"), P

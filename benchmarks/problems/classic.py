@@ -62,7 +62,9 @@ CASES = {
     "Rosenbrock": _case(_rosenbrock, [-1.2, 1], 0),
     "Rosenbrock, far": _case(_rosenbrock, [-120, 100], 0),
     "Powell singular": _case(
-        lambda a, b, c, d: (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4,
+        lambda a, b, c, d: (
+            (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4
+        ),
         [3, -1, 0, 1],
         0,
     ),
@@ -77,7 +79,10 @@ CASES = {
         zero=lambda x, y: [(1 + x**2) ** 2 + y**2 - 4],
     ),
     "HS10": _case(
-        lambda x, y: x - y, [-10, 10], -1, nonnegative=lambda x, y: [1 - 3 * x**2 + 2 * x * y - y**2]
+        lambda x, y: x - y,
+        [-10, 10],
+        -1,
+        nonnegative=lambda x, y: [1 - 3 * x**2 + 2 * x * y - y**2],
     ),
     "HS18": _case(
         lambda x, y: x**2 / 100 + y**2,

@@ -63,7 +63,10 @@ def verified(x, plant):
 def perturbed_plants(count, seed=0):
     """Variations of 5% on one unstable plant with 4 states, and a gain that stabilises them all."""
     A = np.array([[0.2, 1, 0, 0], [-1, 0.1, 0.5, 0], [0, -0.4, -0.6, 1], [0.3, 0, -2, -0.5]])
-    B, C = np.array([[0.0, 0.1], [1, 0], [0, 0], [0.2, 1]]), np.array([[0.0, 1, 0, 0], [1, 0, 0, 1]])
+    B, C = (
+        np.array([[0.0, 0.1], [1, 0], [0, 0], [0.2, 1]]),
+        np.array([[0.0, 1, 0, 0], [1, 0, 0, 1]]),
+    )
     rng = np.random.default_rng(seed)
     plants = tuple(M * (1 + 0.05 * rng.standard_normal((count, *M.shape))) for M in (A, B, C))
     return plants, np.array([[-2.0, -0.5], [0, -0.5]])

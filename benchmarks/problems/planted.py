@@ -35,7 +35,10 @@ def generate(shape, seed, degenerate, decades=6.0):
     root = rng.standard_normal((n, n)) / np.sqrt(n)
     gradient, hessian, blocks = np.zeros(n), root @ root.T + 0.5 * np.eye(n), []
     for S, Z in pairs:
-        A, B = rng.standard_normal((*S.shape, n)), 0.3 * rng.standard_normal((*S.shape, n, n)) / n**0.5
+        A, B = (
+            rng.standard_normal((*S.shape, n)),
+            0.3 * rng.standard_normal((*S.shape, n, n)) / n**0.5,
+        )
         if S.ndim == 2:
             A, B = (A + A.swapaxes(0, 1)) / 2, (B + B.swapaxes(0, 1)) / 2
         B = (B + B.mT) / 2
@@ -53,7 +56,9 @@ def generate(shape, seed, degenerate, decades=6.0):
 
 def f(x, data):
     d = x - data["solution"]
-    return data["scales"][0] * (data["gradient"] @ d + d @ data["hessian"] @ d / 2 + (d @ d) ** 2 / 20)
+    return data["scales"][0] * (
+        data["gradient"] @ d + d @ data["hessian"] @ d / 2 + (d @ d) ** 2 / 20
+    )
 
 
 def g(x, data):
@@ -69,5 +74,8 @@ def g(x, data):
 def error(data, solution):
     """The KKT error of a solution on the same problem with all its scales one."""
     scales, unscaled = data["scales"], data | {"scales": np.ones(5)}
-    dual = [np.asarray(Z) * scale / scales[0] for Z, scale in zip(solution.dual, scales[1:], strict=True)]
+    dual = [
+        np.asarray(Z) * scale / scales[0]
+        for Z, scale in zip(solution.dual, scales[1:], strict=True)
+    ]
     return kkt_error(lambda x: f(x, unscaled), lambda x: g(x, unscaled), solution.x, dual)

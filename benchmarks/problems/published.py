@@ -25,7 +25,9 @@ def case_b(first=3, second=3):
     """A continuum of solutions (stratification, Example 2)."""
 
     def f(X):
-        return jnp.sum((X[:first, :first] - jnp.eye(first)) ** 2) / 2 + jnp.sum(X[:first, first:] ** 2)
+        return jnp.sum((X[:first, :first] - jnp.eye(first)) ** 2) / 2 + jnp.sum(
+            X[:first, first:] ** 2
+        )
 
     X = np.diag([1.0] * first + [0.0] * second)
     return Case(f, lambda X: X, Symmetric(X), np.zeros_like(X), 0.0)
@@ -105,7 +107,9 @@ def case_g_no_interior(seed=0, equalities=10, size=15):
     def g(X):
         return X, Zero(along(X)[:equalities] - b)
 
-    return Case(lambda X: alpha @ along(X), g, Symmetric(np.eye(size)), None, alpha[:equalities] @ b)
+    return Case(
+        lambda X: alpha @ along(X), g, Symmetric(np.eye(size)), None, alpha[:equalities] @ b
+    )
 
 
 def case_h_first():

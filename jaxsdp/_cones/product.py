@@ -193,7 +193,9 @@ class Frame(eqx.Module):
     def unrotate_indirect(self, vector: Packed) -> Packed:
         """`unrotate` for a vector that is zero on the direct groups."""
         parts = zip(self.cone.groups, self.bases, self.cone.split(vector), strict=True)
-        return _join((v if g.direct else g.cone.unrotate(basis, v) for g, basis, v in parts), vector)
+        return _join(
+            (v if g.direct else g.cone.unrotate(basis, v) for g, basis, v in parts), vector
+        )
 
     @property
     def signed(self) -> Spectrum:

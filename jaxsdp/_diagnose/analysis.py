@@ -104,7 +104,8 @@ def _conditions(local: _Local, threshold: float, limits: Thresholds) -> tuple[di
     """The nine conditions, and whether the multipliers are unique."""
     cone, frame = local.frame.cone, local.frame.corrected(threshold)
     B, primal_B, hessian = (
-        np.asarray(matrix, float) for matrix in (local.jacobian, local.primal_jacobian, local.hessian)
+        np.asarray(matrix, float)
+        for matrix in (local.jacobian, local.primal_jacobian, local.hessian)
     )
     left, right = (np.asarray(values, float) for values in cone.pairs(frame.signed))
     low, high = np.minimum(left, right), np.maximum(left, right)
@@ -125,11 +126,15 @@ def _conditions(local: _Local, threshold: float, limits: Thresholds) -> tuple[di
     def not_negative(basis: np.ndarray) -> Condition:
         least, _, direction = spectrum_on(Q, basis)
         negative = limits.judge(-least).holds
-        return Condition(None if negative is None else not negative, least, direction if negative else None)
+        return Condition(
+            None if negative is None else not negative, least, direction if negative else None
+        )
 
     magnitudes = np.abs(np.asarray(frame.values))[~cone.equal_values]
     found = {
-        "rcq": has_interior_direction(primal_B[cone.equal], beta_pencil(cone, kernel, primal_B), limits),
+        "rcq": has_interior_direction(
+            primal_B[cone.equal], beta_pencil(cone, kernel, primal_B), limits
+        ),
         "srcq": has_interior_direction(strict, pencil, limits),
         "w_srcq": limits.judge(onto_margin(strict)),
         "nondegeneracy": limits.judge(onto_margin(active)),
@@ -201,9 +206,14 @@ def diagnose(
     in_user_units = frame.with_values(frame.values * _value_units(frame, local.scale))
     tangent = np.pad(~np.asarray(frame.normal()), (problem.size, 0), constant_values=True)
     dF = np.asarray(_linearisation(problem, point, in_user_units)[0], float)[:, tangent]
-    nonzero = np.where((frame.signed == 0) | problem.cone.equal_values, np.inf, np.abs(frame.values))
+    nonzero = np.where(
+        (frame.signed == 0) | problem.cone.equal_values, np.inf, np.abs(frame.values)
+    )
     gaps = [np.min(row, axis=-1, initial=np.inf) for row in spectra(constraints, nonzero)]
-    sizes, equalities = np.asarray(local.sizes), np.asarray(local.jacobian, float)[problem.cone.equal]
+    sizes, equalities = (
+        np.asarray(local.sizes),
+        np.asarray(local.jacobian, float)[problem.cone.equal],
+    )
     return Report(
         **found,
         inertia=constraints.tree(jax.device_get(inertia(constraints, frame))),

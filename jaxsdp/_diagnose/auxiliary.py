@@ -47,7 +47,9 @@ def best_lowest(constant: np.ndarray, pencil: np.ndarray) -> tuple[float, float]
     Both are recomputed from the primal and the dual point, and hold however the solve ended.
     """
     size, filler = len(constant), 1 + np.linalg.norm(constant) + np.linalg.norm(pencil)
-    w, Z = (np.asarray(a, float) for a in _maximise_lowest(*_padded(constant, pencil, float(filler))))
+    w, Z = (
+        np.asarray(a, float) for a in _maximise_lowest(*_padded(constant, pencil, float(filler)))
+    )
     w = w[: len(pencil)] / max(1, np.linalg.norm(w))
     values, vectors = np.linalg.eigh(Z[:size, :size])
     Z = vectors * np.maximum(values, 1e-300) @ vectors.T
@@ -65,7 +67,9 @@ def _minimise_on_slice(form: Array, constant: Array, pencil: Array, start: Array
     return solution.x, solution.success
 
 
-def least_on_slice(form: np.ndarray, pencil: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, bool]:
+def least_on_slice(
+    form: np.ndarray, pencil: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, bool]:
     """A local minimiser of wᵀQw with M(w) ⪰ 0 and tr M(w) = 1, and whether the solve succeeded."""
     count = len(pencil)
     constant, padded = _padded(np.zeros(pencil.shape[1:]), pencil, 1.0)

@@ -33,7 +33,11 @@ class Thresholds:
         _, singular, right = np.linalg.svd(rows)
         ranks = sorted({int(np.sum(singular > limit)) for limit in (self.lower, self.upper)})
         results = [test(right[rank:].T) for rank in ranks]
-        return results[0] if results[0].holds == results[-1].holds else Condition(None, results[0].margin)
+        return (
+            results[0]
+            if results[0].holds == results[-1].holds
+            else Condition(None, results[0].margin)
+        )
 
 
 def both(first: Condition, second: Callable[[], Condition]) -> Condition:
@@ -99,7 +103,9 @@ def has_interior_direction(rows: np.ndarray, pencil: np.ndarray, limits: Thresho
             return Condition(False, 0.0)
         # The direction whose image is nearest the identity often settles it with no solve.
         guess = np.trace(matrices, axis1=1, axis2=2)
-        below = lowest(np.tensordot(guess, matrices, 1)) / (np.linalg.norm(guess / stretch) + 1e-300)
+        below = lowest(np.tensordot(guess, matrices, 1)) / (
+            np.linalg.norm(guess / stretch) + 1e-300
+        )
         if below > limits.upper:
             return limits.judge(below)
         below, above = best_lowest(0 * pencil[0], stretch[:, None, None] * matrices)
@@ -156,7 +162,9 @@ def positive_on_cone(
     def curvature(w: np.ndarray) -> tuple[float, np.ndarray]:
         """Q at the unit direction for w, and infinity if that is outside the cone."""
         size = np.linalg.norm(lift @ w)
-        inside = size > 0 and lowest(np.tensordot(w, matrices, 1)) >= -limits.lower * np.linalg.norm(w)
+        inside = size > 0 and lowest(
+            np.tensordot(w, matrices, 1)
+        ) >= -limits.lower * np.linalg.norm(w)
         return (w @ reduced @ w / size**2, lift @ w / size) if inside else (np.inf, lift[:, 0])
 
     def least_of(candidates: list[np.ndarray]) -> tuple[float, np.ndarray]:
@@ -177,7 +185,9 @@ def positive_on_cone(
         return limits.judge(min(along, depth))
 
     rng = np.random.default_rng(0)
-    starts = [centre + rng.standard_normal(len(centre)) / 2 for _ in range(1 if convex else _STARTS)]
+    starts = [
+        centre + rng.standard_normal(len(centre)) / 2 for _ in range(1 if convex else _STARTS)
+    ]
     solved = [least_on_slice(reduced, matrices, start) for start in starts]
     best, direction = least_of(candidates + [w for w, _ in solved])
     if best < limits.lower:

@@ -81,7 +81,9 @@ class Report:
         if self.descent_direction is not None:
             return "This is a saddle: f falls along a curve that starts in descent_direction."
         if self.sosc.margin < -self.margins[1] and self.sosc.holds is False:
-            return "The curvature is negative for these multipliers, but others may exist: no verdict."
+            return (
+                "The curvature is negative for these multipliers, but others may exist: no verdict."
+            )
         if self.sosc.holds is False:
             return "The curvature is zero along sosc.direction: a minimum here may not be isolated."
         return "Second-order information does not settle what kind of point this is."
@@ -120,7 +122,9 @@ class Report:
         for (path, counts), gaps in zip(named, jax.tree.leaves(self.gap), strict=True):
             for index in np.ndindex(counts.shape[:-1]):
                 name = "g(x)" + jax.tree_util.keystr(path) + "".join(f"[{i}]" for i in index)
-                rows.append(f"{name:<24}{''.join(f'{n:>5}' for n in counts[index])}  {gaps[index]:.1e}")
+                rows.append(
+                    f"{name:<24}{''.join(f'{n:>5}' for n in counts[index])}  {gaps[index]:.1e}"
+                )
         if len(rows) > _LISTED_BLOCKS:
             rows[_LISTED_BLOCKS - 1 :] = [f"and {len(rows) - _LISTED_BLOCKS + 1} more blocks"]
         return [f"{'block':<24}  |α|  |β|  |γ|  gap", *rows, ""] if rows else []

@@ -48,7 +48,9 @@ class StabilisedSystem:
 
     def apply(self, v: Unknowns, y: Packed) -> tuple[Unknowns, Packed]:
         """The system itself, with no stabiliser."""
-        return self.hessian(v) - self.pull(self.root * y), -self.root * self.push(v) - self.slopes * y
+        return self.hessian(v) - self.pull(self.root * y), -self.root * self.push(
+            v
+        ) - self.slopes * y
 
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
         """(v, y), and whether the Newton matrix was positive definite."""

@@ -33,7 +33,9 @@ def _numbers(source: Iterator[Line], count: int, name: str) -> Iterator[tuple[Li
     missing = count
     for line in source:
         if len(line.values) > missing:
-            raise line.error(f"too many numbers for {name}: expected {missing}, found {len(line.values)}.")
+            raise line.error(
+                f"too many numbers for {name}: expected {missing}, found {len(line.values)}."
+            )
         missing -= len(line.values)
         if missing and line.rest:
             raise line.error(f"expected a number for {name}, found {line.rest!r}.")
@@ -105,7 +107,9 @@ def _dense(source: Iterator[Line], header: Header) -> Iterator[tuple]:
                 raise line.error("there are more numbers than the dense matrices hold.")
             yield *place, value, line.number
     if (place := next(places, None)) is not None:
-        raise SDPAError(f"the file is truncated: it ends in block {place[1] + 1} of matrix {place[0]}.")
+        raise SDPAError(
+            f"the file is truncated: it ends in block {place[1] + 1} of matrix {place[0]}."
+        )
 
 
 def _table(entries: Iterator[tuple]) -> Table:

@@ -90,7 +90,9 @@ class SDPAProblem:
 
     def __repr__(self) -> str:
         largest = max(map(abs, self.block_sizes))
-        return f"SDPAProblem({len(self.c)} unknowns, {len(self.block_sizes)} blocks up to {largest})"
+        return (
+            f"SDPAProblem({len(self.c)} unknowns, {len(self.block_sizes)} blocks up to {largest})"
+        )
 
 
 def read_sdpa(path: str | os.PathLike) -> SDPAProblem:

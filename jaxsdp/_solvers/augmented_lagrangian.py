@@ -113,7 +113,10 @@ class MultiplierMethod(Method):
 
     def step(self, problem: Problem, state: _State) -> _State:
         options, rho, dtype = self.options, state.rho, problem.dtype
-        backend, first_order = newton_backend(problem, options.linear), options.fallback == "gradient"
+        backend, first_order = (
+            newton_backend(problem, options.linear),
+            options.fallback == "gradient",
+        )
         solver = PenalisedSolver(
             problem, problem.linearise, problem.hessian, backend, state.multiplier, rho, first_order
         )
@@ -128,7 +131,9 @@ class MultiplierMethod(Method):
         # Z proves that the linearised constraints have no solution anywhere near.
         radius = by_precision(dtype, 1e5, 1e3) * (1 + largest(point.x))
         proof = -(point.dual @ model.g) > radius * (norm(model.pull(point.dual)) + 1e-2)
-        verdict = first_code((diverged & feasible, Code.unbounded), (stuck & proof, Code.infeasible))
+        verdict = first_code(
+            (diverged & feasible, Code.unbounded), (stuck & proof, Code.infeasible)
+        )
 
         slow = (violation > state.violation / 5) & (violation > 0.1 * gradient)
         ceiling = jnp.where(stuck, by_precision(dtype, 1e12, 1e6), by_precision(dtype, 1e7, 1e3))

@@ -12,20 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._control import select, when
-from .._linear.dense import (
-    Square,
-    cholesky,
-    cholesky_solve,
-    gram,
-    images,
-    lifted_cholesky,
-    rotated_jacobian,
-)
+from .._control import select
+from .._linear.dense import cholesky_solve, images, rotated_jacobian
 from .._numerics import Packed, Scalar, Unknowns, by_precision, epsilon, largest, norm, probes
 from .._problem import Problem
+from .._scaling import shared_in_matrices
 from .._solution import Code, Phase
 from .barrier_schedule import DAMPING, Subproblem
+from .barrier_step import newton_step
 from .base import Iterate, Method, code, first_code
 from .divergence import has_diverged
 from .predictor_corrector import step_to_boundary
@@ -42,35 +36,11 @@ class _State(NamedTuple):
     slack: Packed
     subproblem: Subproblem
     held: Array  # the unknowns that some affine constraint depends on
+    grain: Unknowns  # the size below which an unknown is anchored no tighter
     first_objective: Scalar
     funnel: Scalar  # the violation of the equalities that no step may pass
     minimum: Array
     verdict: Array
-
-
-def _direction(
-    matrix: Square, metric: Square, gradient: Array, mu: Scalar
-) -> tuple[Array, Scalar]:
-    """The Newton direction, and the lowest eigenvalue of the matrix if that is not positive.
-
-    An indefinite matrix has its eigenvalues reflected, in the metric whose Cholesky factor is
-    `metric`. Unlike a shift, that leaves the step whole wherever the curvature is positive.
-    """
-    lower, definite = cholesky(matrix)
-
-    def reflected(_: tuple) -> tuple[Array, Scalar]:
-        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        inverse = jax.scipy.linalg.solve_triangular(metric, identity, lower=True)
-        values, vectors = jnp.linalg.eigh(inverse @ matrix @ inverse.T)
-        slopes = (inverse @ gradient) @ vectors
-        step = -slopes / jnp.maximum(jnp.abs(values), 1e-2)
-        # On a saddle the gradient points nowhere, so the step follows the negative curvature.
-        saddle = (-(slopes @ step) < 1e-3 * mu) & (values[0] < -1e-4)
-        kick = jnp.where(slopes[0] > 0, -0.3, 0.3) * jnp.sqrt(mu)
-        step = step.at[0].add(jnp.where(saddle, kick, 0))
-        return (vectors @ step) @ inverse, jnp.minimum(values[0], -epsilon(matrix.dtype))
-
-    return when(~definite, reflected, (-cholesky_solve(lower, gradient), jnp.zeros_like(mu)))
 
 
 class _Trial(NamedTuple):
@@ -113,12 +83,19 @@ class Barrier(Method):
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
         cone, model = problem.cone, problem.linearise(x)
         frame, identity = cone.decompose(model.g), cone.identity(x)
-        values = frame.values - frame.rounding() - by_precision(x.dtype, 1e-13, 1e-6)
+        # A feasible start is worth keeping however thin its margin, unless that has jammed before.
+        inside = jnp.isfinite(cone.log_det(model.g)) & ~self.bold
+        doubt = frame.rounding() + by_precision(x.dtype, 1e-13, 1e-6)
+        floor = frame.rounding() / 100 + jnp.finfo(x.dtype).tiny ** 0.25
+        frame = frame.with_values(jnp.where(inside, jnp.maximum(frame.values, floor), frame.values))
+        values = frame.values - jnp.where(inside, 0, doubt)
         lowest = cone.per_member(jnp.min, jnp.where(cone.equal_values, 1, values), "rank", "rank")
         restoring = jnp.any(lowest <= 0)
         relaxation = jnp.where(lowest <= 0, 1 - 1.5 * lowest, 0)
         margin = restoring * jnp.clip(lowest / 2, 0, 0.5)
-        dual = frame.compose(jnp.where(cone.equal_values, 0, 1 / (frame.values + relaxation - margin)))
+        dual = frame.compose(
+            jnp.where(cone.equal_values, 0, 1 / (frame.values + relaxation - margin))
+        )
         relaxation, margin = (
             identity * cone.per_member(jnp.max, part, "rank") for part in (relaxation, margin)
         )
@@ -132,7 +109,14 @@ class Barrier(Method):
         held = model.pull(jnp.asarray(affine, x.dtype)) != 0
         slack = jnp.where(cone.equal, 0, subproblem.slack(model.g, t))
         funnel, no = 10 * (1 + violation), jnp.asarray(False)
-        return _State(x, t, dual, slack, subproblem, held, model.f, funnel, no, code(Code.running))
+        # The entries of a large matrix share a unit, but its small ones must not move that freely.
+        unit = problem.scale.x if problem.scale else jnp.ones_like(x)
+        grain = 1 / jnp.clip(
+            shared_in_matrices(problem, jnp.abs(x * unit)), 1, jnp.maximum(unit, 1)
+        )
+        return _State(
+            x, t, dual, slack, subproblem, held, grain, model.f, funnel, no, code(Code.running)
+        )
 
     def step(self, problem: Problem, state: _State) -> _State:
         cone, dtype, model = problem.cone, problem.dtype, problem.linearise(state.x)
@@ -156,19 +140,26 @@ class Barrier(Method):
         damping = DAMPING * mu * cone.identity(slack)
         relaxation = restoring * frame.rotate(subproblem.relaxation)
         jacobian = jnp.concatenate([rotated_jacobian(problem, model, frame), relaxation[None]])
-        stiffness = subproblem.stiffness(restoring, state.held)
+        stiffness = subproblem.stiffness(restoring, state.held, state.grain)
+        # Only changes of Z pass through the frame, whose rounding errors would spoil Z itself.
+        stored = jnp.where(equal, state.dual, cone.embed(frame.values))
+        multiplier = state.dual - damping
         gradient = jnp.append(
-            model.gradient + model.pull(damping) + stiffness * (state.x - subproblem.anchor),
-            restoring * (subproblem.rho + damping @ subproblem.relaxation),
+            model.gradient - model.pull(multiplier) + stiffness * (state.x - subproblem.anchor),
+            restoring * (subproblem.rho - multiplier @ subproblem.relaxation),
         )
-        gradient -= jacobian @ central
-        convex = gram(jacobian, weights) + jnp.diag(jnp.append(stiffness, ~restoring))
-        hessian = problem.hessian(state.x, frame.unrotate(dual) - damping)
-        curvature = jnp.pad(images(hessian, problem.size, dtype), (0, 1))
-        curvature = jnp.nan_to_num(curvature, posinf=0, neginf=0)
-        metric = lifted_cholesky(convex + jnp.diag(jnp.abs(jnp.diagonal(curvature))))
-        direction, negative = _direction(convex + curvature, metric, gradient, mu)
-        decrement, change = -(gradient @ direction), direction @ jacobian
+        hessian = problem.hessian(state.x, multiplier + frame.unrotate(dual - stored))
+        curvature = jnp.nan_to_num(images(hessian, problem.size, dtype), posinf=0, neginf=0)
+        newton = newton_step(
+            jnp.pad(curvature, (0, 1)),
+            jnp.append(stiffness, ~restoring),
+            jacobian,
+            weights,
+            gradient,
+            central - stored,
+            mu,
+        )
+        direction, change, decrement, negative, metric = newton
 
         dual_change = central - dual - weights * change
         relative = jnp.stack([change / slack_root, dual_change / dual_root])
@@ -184,7 +175,10 @@ class Barrier(Method):
 
         here = jnp.append(state.x, state.t)
         before = merit(here, model.f, model.g)
-        noise = 16 * epsilon(dtype) * (jnp.abs(before) + jnp.abs(model.gradient) @ jnp.abs(state.x))
+        terms = jnp.abs(model.pull(state.dual * probes(1, cone.dimension)[0])) + jnp.abs(
+            model.gradient
+        )
+        noise = 16 * epsilon(dtype) * (jnp.abs(before) + terms @ jnp.abs(state.x))
 
         def evaluate(point: Array, length: Scalar) -> tuple[Array, Scalar, Packed]:
             f, g = problem.evaluate(point[:-1])
@@ -209,7 +203,8 @@ class Barrier(Method):
         point, f, g = select(taken, (trial.point, trial.f, trial.g), (here, model.f, model.g))
         x, t = point[:-1], point[-1]
         dual_step = jnp.where(equal, trial.length, dual_length) * dual_change
-        dual = frame.unrotate(jnp.where(runaway | ~jnp.isfinite(decrement), dual, dual + dual_step))
+        dual_step = jnp.where(runaway | ~jnp.isfinite(decrement), 0, dual_step)
+        dual = state.dual + frame.unrotate(dual - stored + dual_step)
 
         definite = negative == 0
         centred = (

@@ -23,6 +23,7 @@ from .._solution import Code
 from .base import first_code
 
 DAMPING = 1e-4  # κ
+_THIN = 1e-4  # a t this small that still falls with μ/ρ suggests constraints with no interior
 
 
 class Subproblem(NamedTuple):
@@ -40,10 +41,10 @@ class Subproblem(NamedTuple):
         """S, with c on the equalities."""
         return g + t * self.relaxation - self.margin
 
-    def stiffness(self, restoring: Array, held: Array) -> Unknowns:
+    def stiffness(self, restoring: Array, held: Array, grain: Unknowns) -> Unknowns:
         """The weights w. While t > 0, unknowns that affine constraints hold are free to grow."""
         factor = jnp.where(restoring, jnp.where(held, 1e-6, 3.0), 1.0)
-        return factor * self.mu / (1 + self.anchor**2)
+        return factor * self.mu / (grain**2 + self.anchor**2)
 
     def merit(
         self, cone: ProductCone, stiffness: Unknowns, x: Unknowns, t: Scalar, f: Scalar, g: Packed
@@ -74,8 +75,8 @@ class Subproblem(NamedTuple):
         # At a centred point of a feasible problem, t is at most the gap νμ/ρ once ρ is large.
         excess = t * self.rho / (max(cone.degree, 1) * self.mu)
         explained = excess < 3
-        thin = explained & (t < THIN)
-        stuck = excess > by_precision(dtype, REL, 1e2)
+        thin = explained & (t < _THIN)
+        stuck = excess > by_precision(dtype, 1e3, 1e2)
         raise_both = ~explained | bold
         rho_factor = jnp.where(thin, 1, jnp.where(stuck, 30, jnp.where(raise_both, 5, 3)))
         closing = violation <= jnp.maximum(self.violation / 4, jnp.minimum(self.mu, 1e-2))
@@ -100,8 +101,3 @@ class Subproblem(NamedTuple):
         steps = jnp.zeros_like(self.steps)
         after = Subproblem(mu, rho, delta, self.relaxation, margin, estimate, x, violation, steps)
         return after, verdict
-
-
-import os
-THIN = float(os.environ.get("THIN", 1e-4))
-REL = float(os.environ.get("REL", 1e3))

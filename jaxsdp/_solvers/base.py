@@ -129,7 +129,12 @@ def _record(history: History, problem: Problem, row: Array, now: Iterate, point:
 
 
 def run(
-    method: Method, task: Task, scale: Scale, origin: Point, past: Outcome, limit: ArrayLike | None = None
+    method: Method,
+    task: Task,
+    scale: Scale,
+    origin: Point,
+    past: Outcome,
+    limit: ArrayLike | None = None,
 ) -> tuple[Outcome, Any]:
     """Iterates from `origin` for at most `limit` steps more than `past` has taken.
 
@@ -177,7 +182,9 @@ def run(
     _, state, outcome = jax.lax.while_loop(
         lambda carry: carry[2].code == Code.running, advance, (jnp.asarray(False), state, outcome)
     )
-    return outcome._replace(rounds=past.rounds + 1, interrupted=outcome.code == Code.max_steps), state
+    return outcome._replace(
+        rounds=past.rounds + 1, interrupted=outcome.code == Code.max_steps
+    ), state
 
 
 class Solver(eqx.Module):
@@ -210,5 +217,3 @@ def check_option(name: str, value: Any, low: float, high: float = float("inf")) 
 def static(default: Any) -> Any:
     """An option that is part of the compiled program."""
     return eqx.field(default=default, static=True)
-
-

@@ -69,7 +69,11 @@ class Portfolio:
         # Where the constraints are affine, a local minimum of the violation is a global one.
         settled = (verdict == Code.unbounded) | (infeasible & structure.affine)
         # A linear problem that ends this near has met rounding errors, as any method would.
-        settled |= (residual <= self.task.tol**0.5) & (attempt > _INTERIOR) & (structure.linear and self.interior)
+        settled |= (
+            (residual <= self.task.tol**0.5)
+            & (attempt > _INTERIOR)
+            & (structure.linear and self.interior)
+        )
         first = jnp.argmax(useful & (jnp.arange(_NONE + 1) >= attempt)).astype(jnp.int32)
         return jnp.where(settled, _NONE, first)
 
@@ -129,7 +133,9 @@ class Portfolio:
             current=point,
             stage=jnp.where(finish, _NEWTON, jnp.where(done, _DONE, _GLOBAL)).astype(jnp.int32),
             attempt=state.attempt + 1,
-            verdict=jnp.where(kept, state.verdict, jnp.where(proof & ~claim, Code.stalled, verdict)),
+            verdict=jnp.where(
+                kept, state.verdict, jnp.where(proof & ~claim, Code.stalled, verdict)
+            ),
             minimum=jnp.asarray(True),
         )
 
@@ -167,7 +173,10 @@ class Portfolio:
     def solve(self) -> Outcome:
         task, blank, running = self.task, self.task.blank_outcome(), code(Code.running)
         stage = jnp.int32(_NEWTON if self.newton is not None and self.newton_first else _GLOBAL)
-        attempt, zero = self._next_attempt(jnp.int32(_INTERIOR), running, blank.point.residual), jnp.zeros_like(task.tol)
+        attempt, zero = (
+            self._next_attempt(jnp.int32(_INTERIOR), running, blank.point.residual),
+            jnp.zeros_like(task.tol),
+        )
         start = _Round(blank, blank.point, stage, attempt, running, zero, zero, jnp.asarray(False))
 
         def unfinished(state: _Round) -> Array:

@@ -132,7 +132,9 @@ class PredictorCorrector(Method):
         goal = cone.embed(centring * mu - values**2) - cone.product(ds, dz)
         target = jnp.where(cone.equal, 0, 2 * goal / (left + right))
         dx, dz = direction(target, centring * mu, 3)
-        lows = jax.vmap(lambda change: lowest(relative_spectrum(change)))(jnp.stack([target - dz, dz]))
+        lows = jax.vmap(lambda change: lowest(relative_spectrum(change)))(
+            jnp.stack([target - dz, dz])
+        )
         primal, dual = step_to_boundary(lows, 0.9 + 0.09 * reached)
 
         x = state.x + primal * dx
@@ -152,7 +154,10 @@ class PredictorCorrector(Method):
         idle = jnp.where(residual < 0.9 * state.least, 0, state.idle + near)
         reason = first_code(
             (residual <= tol, Code.success),
-            ((idle >= _PATIENCE) | ((state.least < 1e-5) & (residual > 1e2 * state.least)), Code.stalled),
+            (
+                (idle >= _PATIENCE) | ((state.least < 1e-5) & (residual > 1e2 * state.least)),
+                Code.stalled,
+            ),
             otherwise=state.verdict,
         )
         return reason, state._replace(least=jnp.minimum(state.least, residual), idle=idle)

@@ -114,7 +114,9 @@ class _Newton(Method):
     def iterate(self, state: _State) -> Iterate:
         pair, phase = state.pair, Phase.semismooth_newton
         measures = {"phi": pair.merit}
-        return Iterate(pair.x, pair.projected_dual, pair.slack, phase, measures, pair.frame, state.moved)
+        return Iterate(
+            pair.x, pair.projected_dual, pair.slack, phase, measures, pair.frame, state.moved
+        )
 
     def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
         stalled = state.idle >= _PATIENCE

@@ -58,7 +58,13 @@ class StabilisedNewton(Method):
         # A constraint that is active with no multiplier does not hide negative curvature.
         slopes = pair.frame.corrected(inspect * small).slopes(inspect.astype(dtype))
         system = StabilisedSystem(
-            self.backend, problem, (pair.x, pair.projected_dual), pair.frame, slopes, stabiliser, shift
+            self.backend,
+            problem,
+            (pair.x, pair.projected_dual),
+            pair.frame,
+            slopes,
+            stabiliser,
+            shift,
         )
         a = system.model.pull(pair.feasibility) - pair.stationarity
         b = -system.root * pair.frame.rotate(pair.feasibility)
@@ -107,5 +113,6 @@ class StabilisedNewton(Method):
 
 
 import os
+
 SIG = float(os.environ.get("SIG", 0.01))
 SHIFT = float(os.environ.get("SHIFT", 0.01))

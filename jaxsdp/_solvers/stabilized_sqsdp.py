@@ -92,12 +92,16 @@ class _SQSDP(Method):
         def quadratic(d: Unknowns) -> Model:
             curved = hessian(d)
             value = (model.gradient + curved / 2) @ d
-            return model._replace(f=value, g=model.g + model.push(d), gradient=model.gradient + curved)
+            return model._replace(
+                f=value, g=model.g + model.push(d), gradient=model.gradient + curved
+            )
 
         # Rounding errors in the new multiplier grow like 1/σ.
         sigma = jnp.maximum(state.sigma, by_precision(dtype, 1e-5, 1e-2))
         backend = newton_backend(problem, self.options.linear)
-        solver = PenalisedSolver(problem, quadratic, lambda *_: hessian, backend, pair.dual, 1 / sigma)
+        solver = PenalisedSolver(
+            problem, quadratic, lambda *_: hessian, backend, pair.dual, 1 / sigma
+        )
         enough = 1e-2 * jnp.minimum(state.sigma, 1) ** 2
         inner = solver.minimise(jnp.zeros_like(pair.x), lambda _: enough)
 

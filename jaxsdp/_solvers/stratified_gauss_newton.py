@@ -185,7 +185,9 @@ class _GaussNewton(Method):
     def iterate(self, state: _State) -> Iterate:
         pair, phase = state.pair, Phase.stratified_gauss_newton
         measures = {"phi": pair.merit, "s": state.s}
-        return Iterate(pair.x, pair.projected_dual, pair.slack, phase, measures, pair.frame, state.moved)
+        return Iterate(
+            pair.x, pair.projected_dual, pair.slack, phase, measures, pair.frame, state.moved
+        )
 
     def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
         solved, magnitudes = residual <= tol, jnp.abs(state.pair.frame.signed)
