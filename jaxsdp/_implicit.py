@@ -33,6 +33,7 @@ class Solved(NamedTuple):
 
     x: Unknowns
     dual: Packed
+    objective: Scalar
     floor: Unknowns
     usable: Array
     smoothing: Scalar | None
@@ -76,18 +77,19 @@ def _least_norm(system: StabilisedSystem, split: int, usable: Array, target: Joi
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _motion(
+def _differentiable(
     structure: Structure, linear: Linear, parameters: tuple, solved: Solved
 ) -> tuple[Unknowns, Packed, Scalar]:
-    """Zeros that carry the derivatives of x, Z and the objective in the parameters."""
-    return jnp.zeros_like(solved.x), jnp.zeros_like(solved.dual), jnp.zeros((), structure.dtype)
+    """x, Z and the objective as they are, with their derivatives in the parameters."""
+    return solved.x, solved.dual, solved.objective
 
 
-@functools.partial(_motion.defjvp, symbolic_zeros=True)
-def _motion_jvp(structure: Structure, linear: Linear, primals: tuple, tangents: tuple) -> tuple:
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _differentiable_jvp(structure: Structure, linear: Linear, primals: tuple, tangents: tuple) -> tuple:
     parameters, solved = primals
     with jax.default_matmul_precision("highest"):
-        motion = _motion(structure, linear, parameters, solved)
+        result = _differentiable(structure, linear, parameters, solved)
+        solved = jax.lax.stop_gradient(solved)
         leaves, tree = jax.tree.flatten(parameters)
         changes = tree.flatten_up_to(tangents[0])
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
@@ -107,7 +109,8 @@ def _motion_jvp(structure: Structure, linear: Linear, primals: tuple, tangents: 
         stabiliser = by_precision(x.dtype, 1e-7, 1e-3)
         slopes = smoothed_slopes(frame, barrier)
         system = StabilisedSystem(backend, fixed, (x, dual), frame, slopes, stabiliser, stabiliser)
-        point = x + motion[0] / scale.x, dual + motion[1] / scale.dual
+        # These differences are zero, and carry the derivatives that the next order needs.
+        point = x + (result[0] - solved.x) / scale.x, dual + (result[1] - solved.dual) / scale.dual
 
         def with_values(values: list[Array]) -> Problem:
             changed = dict(zip(moving, values, strict=True))
@@ -122,31 +125,26 @@ def _motion_jvp(structure: Structure, linear: Linear, primals: tuple, tangents: 
         values = [leaves[i] for i in moving]
         _, (drift, objective) = jax.jvp(conditions, (values,), ([changes[i] for i in moving],))
 
-        def jacobian(direction: tuple) -> tuple:
+        def jacobian(direction: Joint) -> Joint:
             F = functools.partial(kkt_map, with_values(values), frame, barrier)
-            return jax.jvp(F, point, direction)[1]
+            return jnp.concatenate(jax.jvp(F, point, tuple(jnp.split(direction, [len(x)])))[1])
 
-        def core(a: Unknowns, b: Packed) -> tuple[Unknowns, Packed]:
-            result = _least_norm(system, len(a), solved.usable, jnp.concatenate([a, b]))
-            return result[: len(a)], result[len(a) :]
+        def solve(transposed: bool, _: object, target: Joint) -> Joint:
+            """The Jacobian is the symmetric system between two shears."""
+            a, b = jnp.split(target, [len(x)])
+            a = a if transposed else a - system.model.pull(b)
+            symmetric = jnp.concatenate([a, system.root * frame.rotate(b)])
+            v, y = jnp.split(_least_norm(system, len(x), solved.usable, symmetric), [len(x)])
+            z = frame.unrotate(system.root * y) - b
+            return jnp.concatenate([v, z - system.model.push(v) if transposed else z])
 
-        def solve(_: object, target: tuple) -> tuple:
-            first, second = target
-            v, y = core(first - system.model.pull(second), system.root * frame.rotate(second))
-            return v, frame.unrotate(system.root * y) - second
-
-        def solve_transposed(_: object, target: tuple) -> tuple:
-            first, second = target
-            v, y = core(first, system.root * frame.rotate(second))
-            return v, frame.unrotate(system.root * y) - second - system.model.push(v)
-
-        dx, dz = jax.lax.custom_linear_solve(jacobian, drift, solve, solve_transposed)
-        return motion, (-dx * scale.x, -dz * scale.dual, objective * scale.f)
+        solvers = (functools.partial(solve, transposed) for transposed in (False, True))
+        change = jax.lax.custom_linear_solve(jacobian, -jnp.concatenate(drift), *solvers)
+        dx, dz = jnp.split(change, [len(x)])
+        return result, (dx * scale.x, dz * scale.dual, objective * scale.f)
 
 
-def attach_derivative(
-    problem: Problem, linear: Linear, solved: Solved, objective: Scalar
-) -> tuple[Unknowns, Packed, Scalar]:
+def attach_derivative(problem: Problem, linear: Linear, solved: Solved) -> tuple:
     """x, Z and the objective as differentiable functions of the problem's parameters.
 
     An instance that is not `usable` is cut off at both ends, so that no NaN gets out of it in
@@ -161,6 +159,5 @@ def attach_derivative(
 
         return jax.tree.map(cut, tree)
 
-    motion = _motion(problem.structure, linear, only_if_usable(problem.parameters), solved)
-    dx, dz, df = only_if_usable(motion)
-    return solved.x + dx, solved.dual + dz, objective + df
+    parameters = only_if_usable(problem.parameters)
+    return only_if_usable(_differentiable(problem.structure, linear, parameters, solved))

@@ -8,6 +8,7 @@ from ._numerics import (
     Scalar,
     Unknowns,
     by_precision,
+    default_tolerance,
     largest,
     probes,
     root_mean_square,
@@ -47,7 +48,9 @@ def relative_residual(
     terms = root_mean_square(jax.vmap(model.pull)(dual * probes(2, cone.dimension)))
     allowance = jnp.minimum(rounding * terms, by_precision(x.dtype, 1e3, 1e1) * force)
     lagrangian = model.gradient - model.pull(dual)
-    stationarity = largest(lagrangian / (force + allowance))
+    # The allowance forgives errors of the size of rounding, and leaves large ones their size.
+    excess = jnp.abs(lagrangian) - default_tolerance(x.dtype) * allowance
+    stationarity = jnp.max(jnp.maximum(jnp.abs(lagrangian) / (force + allowance), excess / force))
 
     changes = jax.vmap(model.push)(jnp.concatenate([x[None], directions]))
     change = cone.per_member(jnp.max, _finite_size(changes[1:]))

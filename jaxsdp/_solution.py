@@ -123,16 +123,14 @@ class Solution(eqx.Module):
         return names if names.ndim else str(names)
 
     def __str__(self) -> str:
-        if not eqx.is_array(self.steps) or isinstance(self.steps, jax.core.Tracer):
-            return repr(self)
-        if isinstance(self.objective, jax.core.Tracer):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in (self.steps, self.objective)):
             return repr(self)
         if self.steps.ndim == 0:
             summary = (
-                f"{self.status_name} in {int(self.steps)} steps: "
+                f"{self.status_name} in {self.steps} step{'s' * int(self.steps != 1)}: "
                 f"objective {float(self.objective):.9g}, residual {float(self.residual):.1e}"
             )
-            advice = Status[self.status].split(". ", 1)[-1]
+            advice = Status[getattr(Status, str(self.status_name))].split(". ", 1)[-1]
             return summary if self.success else f"{summary}\n{advice}"
         names, counts = np.unique(self.status_name, return_counts=True)
         tally = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))

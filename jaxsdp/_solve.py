@@ -116,8 +116,8 @@ def make_solution(
     point, success = outcome.point, outcome.code == Code.success
     usable = success | (outcome.code == Code.inaccurate)
     floor, smoothing = jnp.minimum(outcome.start.x, 1), jax.lax.stop_gradient(smoothing)
-    solved = Solved(point.x, point.dual, floor, usable, smoothing)
-    x, dual, objective = attach_derivative(problem, solver._linear(), solved, point.objective)
+    solved = Solved(point.x, point.dual, point.objective, floor, usable, smoothing)
+    x, dual, objective = attach_derivative(problem, solver._linear(), solved)
     x, dual = problem.trees(x, dual)
     status = to_status(outcome.code)
     return Solution(

@@ -70,7 +70,7 @@ def test_first_and_second_derivatives_in_both_modes(problem):
     (_, gradient), (tangent, curvature) = derivatives(theta)
     first, second = central(lambda theta: derivatives(theta)[0], theta, direction)
     np.testing.assert_allclose(tangent, first, atol=1e-6, rtol=1e-6)
-    assert gradient @ direction == pytest.approx(weights @ tangent, rel=1e-8)
+    np.testing.assert_allclose(gradient @ direction, weights @ tangent, rtol=1e-8)
     np.testing.assert_allclose(curvature, second, atol=1e-4, rtol=1e-4)
 
     single = jax.jit(jax.grad(lambda theta: weights @ solve(theta, None)))(theta.astype(np.float32))

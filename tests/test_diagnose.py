@@ -58,7 +58,7 @@ def test_published_verdicts_in_any_basis_and_scale(name):
 
 @pytest.mark.parametrize("name", "CD")
 @pytest.mark.parametrize(
-    "solver", [jaxsdp.Auto(), jaxsdp.InteriorPoint()], ids=["auto", "interior"]
+    "solver", [jaxsdp.Auto(), jaxsdp.StratifiedGaussNewton()], ids=["auto", "gn"]
 )
 def test_verdicts_at_computed_solutions(name, solver):
     case, rng = published.CASES[name](), np.random.default_rng(0)
@@ -69,6 +69,15 @@ def test_verdicts_at_computed_solutions(name, solver):
         assert report.inertia[0].tolist() == [1, 1, 0] and "kink" in str(report)
         assert "SemismoothNewton(element=0)" in report.quadratic_solvers
         assert "SemismoothNewton(element=1)" not in report.quadratic_solvers
+
+
+def test_an_inexact_solution_gets_no_wrong_verdict():
+    """An interior point of case C is off by the fourth root of its gap."""
+    case = published.case_c()
+    solution = jaxsdp.solve(case.f, case.g, case.x, solver=jaxsdp.InteriorPoint())
+    report = diagnose(case.f, case.g, Symmetric(solution.x), solution.dual)
+    for name, expected in VERDICTS["C"].items():
+        assert getattr(report, name).holds in (expected, None)
 
 
 def planted_objective(x, p):

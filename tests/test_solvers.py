@@ -54,7 +54,7 @@ def test_matrix_free_memory_is_of_the_order_of_the_unknowns():
     direction = correlation.random_matrices(1, size, seed=1)[0]
     ahead, behind = (correlation.reference(C + step * direction)[0, 1] for step in (1e-5, -1e-5))
     expected = (ahead - behind) / 2e-5 + jnp.sum((C - X) * direction)
-    assert jnp.sum(gradient * direction) == pytest.approx(expected, abs=1e-6)
+    assert jnp.sum(gradient * direction) == pytest.approx(float(expected), abs=1e-6)
 
 
 @pytest.mark.parametrize("rank", [5, 50, 95])

@@ -151,6 +151,19 @@ def _conditions(local: _Local, threshold: float, limits: Thresholds) -> tuple[di
     return found, True if found["srcq"].holds else False if several else None
 
 
+def _either_split(local: _Local, splits: tuple, limits: Thresholds) -> tuple[dict, bool | None]:
+    """`_conditions`, undecided wherever a value between the two thresholds would change them."""
+    found, unique = _conditions(local, splits[0], limits)
+    magnitudes = np.abs(np.asarray(local.frame.values))[~local.frame.cone.equal_values]
+    if not np.any((magnitudes > splits[0]) & (magnitudes <= splits[1])):
+        return found, unique
+    other, other_unique = _conditions(local, splits[1], limits)
+    for name, condition in found.items():
+        if condition.holds != other[name].holds:
+            found[name] = Condition(None, condition.margin)
+    return found, unique if unique == other_unique else None
+
+
 def diagnose(
     f: Callable,
     g: Callable | None,
@@ -190,9 +203,9 @@ def diagnose(
 
     error = _distance_to_solution(problem, point, local) if local.is_kkt else 0.0
     noise = float(np.clip(10 * error, by_precision(problem.dtype, 1e-7, 1e-4), 1e-2))
-    threshold = noise if threshold is None else threshold
     limits = Thresholds(*(margins or (noise, min(30 * noise, 2e-2))))
-    found, unique = _conditions(local, threshold, limits)
+    splits = (noise, limits.upper) if threshold is None else (threshold, threshold)
+    threshold, (found, unique) = splits[0], _either_split(local, splits, limits)
     unknowns, constraints = problem.structure.unknowns, problem.structure.constraints
     for name, condition in found.items():
         if condition.direction is not None:

@@ -112,7 +112,9 @@ class PenalisedSolver:
         damping = state.damping * jnp.minimum(size, 1) + by_precision(dtype, 1e-13, 1e-6)
         # On a saddle the gradient is no guide. A little noise is amplified along the way down.
         noise = probes(1, len(gradient))[0] * enough / len(gradient) ** 0.5
-        target = jnp.where(size < 1e-2 * enough, 1e-2 * noise, 0) - gradient
+        # Its sign alternates, since a constraint may block one of the two ways.
+        sign = 1 - 2 * (state.count % 2)
+        target = jnp.where(size < 1e-2 * enough, 1e-2 * sign * noise, 0) - gradient
         tolerance = norm(target) * jnp.clip(jnp.sqrt(size), 1e-3, 0.1)
         least = jnp.maximum(state.convexity / 8, by_precision(dtype, 1e-7, 1e-4))
 
@@ -135,7 +137,7 @@ class PenalisedSolver:
 
         def step(state: _Progress) -> _Progress:
             point = state.point
-            weights = self.rho * (1 - point.frame.slopes(0.5))
+            weights = self.rho * (1 - point.frame.slopes(1.0))
             hessian = self.hessian(point.x, point.dual)
             system = System(self.problem, self.linearise(point.x), hessian, point.frame, weights)
             direction, shift = self._direction(self.backend(system), state, enough(point))
@@ -148,7 +150,7 @@ class PenalisedSolver:
             no_gain = after.value >= point.value - self._noise(point)
             exhausted = no_gain & (size >= 0.5 * norm(point.gradient))
             convex = shift <= by_precision(x.dtype, 1e-5, 1e-2)
-            done = ((size <= enough(after)) & convex) | exhausted
+            done = ((size <= enough(after)) & convex) | (exhausted & (convex | (state.count > 2)))
             damping = state.damping * jnp.where(length == 1, 0.2, jnp.where(length < 0.2, 5, 1))
             return _Progress(
                 after,

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._cones.product import Frame
-from .._control import when
+from .._control import select, when
 from .._linear.choice import MEMORY_LIMIT, dense_bytes
 from .._linear.dense import Square, cholesky_solve, lifted_cholesky, rotated_jacobian
 from .._linear.sparse import interior_matrix
-from .._numerics import Packed, Scalar, Unknowns, by_precision, epsilon, largest, norm
+from .._numerics import Packed, Scalar, Unknowns, by_precision, default_tolerance, epsilon, largest, norm
 from .._problem import Model, Problem
 from .._solution import Code, Phase
 from .base import Iterate, Method, code, first_code
@@ -30,6 +30,7 @@ class _State(NamedTuple):
     slack: Packed
     dual: Packed
     mu: Scalar
+    has_ray: Array  # f falls along a ray, so all that is left is to find a feasible point
     verdict: Array
     least: Scalar  # the smallest residual so far
     idle: Array
@@ -87,7 +88,8 @@ class PredictorCorrector(Method):
         size = _START * jnp.maximum(largest(problem.evaluate(x)[1]), 1)
         infinity = jnp.full_like(size, jnp.inf)
         slack, dual = size * identity, _START * identity
-        return _State(x, slack, dual, _START * size, code(Code.running), infinity, jnp.int32(0))
+        no, running = jnp.asarray(False), code(Code.running)
+        return _State(x, slack, dual, _START * size, no, running, infinity, jnp.int32(0))
 
     def step(self, problem: Problem, state: _State) -> _State:
         cone, dtype, model = problem.cone, problem.dtype, problem.linearise(state.x)
@@ -109,7 +111,7 @@ class PredictorCorrector(Method):
 
             def refine(index: Array, carry: tuple) -> tuple:
                 dx, dz = carry
-                error = model.pull(damped + frame.unrotate(dz)) - model.gradient
+                error = model.pull(damped + frame.unrotate(dz)) - ~state.has_ray * model.gradient
                 change = cholesky_solve(jnp.where(index > 0, cautious, lower), error)
                 return dx + change, dz - weights * frame.rotate(model.push(change))
 
@@ -144,7 +146,14 @@ class PredictorCorrector(Method):
         inside = jnp.isfinite(jnp.sum(jax.vmap(cone.log_det)(jnp.stack([slack, multiplier]))))
         verdict = _certificate(problem, x, slack, multiplier)
         x = jnp.where(inside | (verdict != Code.running), x, jnp.nan)
-        return state._replace(x=x, slack=slack, dual=multiplier, mu=mu, verdict=verdict)
+        feasible = (1 - primal) * largest(violation) <= default_tolerance(dtype)
+        feasible &= largest(jnp.where(cone.equal, violation, 0)) <= default_tolerance(dtype) ** 0.5
+        ray = state.has_ray | (verdict == Code.unbounded)
+        verdict = first_code((ray & feasible, Code.unbounded), (verdict == Code.infeasible, Code.infeasible))
+        after = state._replace(x=x, slack=slack, dual=multiplier, mu=mu, verdict=verdict)
+        restart = ray & ~state.has_ray & (verdict == Code.running)
+        afresh = self.init(problem, jnp.zeros_like(x), multiplier)._replace(has_ray=restart)
+        return select(restart, afresh, after)
 
     def iterate(self, state: _State) -> Iterate:
         return Iterate(state.x, state.dual, state.slack, Phase.interior_point, {"mu": state.mu})

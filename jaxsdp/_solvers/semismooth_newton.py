@@ -7,12 +7,11 @@ nonlinear semidefinite programming without the subdifferential regularity".
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._control import select
-from .._kkt import Pair, differential, pair_at, pair_from_dual
+from .._kkt import Pair, correct, differential, pair_at, pair_from_dual, within_domain
 from .._linear.choice import Linear, check_linear, joint_is_dense
 from .._linear.least_squares import square_solve
 from .._numerics import Packed, Scalar, Unknowns
@@ -31,6 +30,7 @@ from .base import (
 )
 
 _PATIENCE = 20
+_LARGEST_THRESHOLD = 0.2
 
 
 class SemismoothNewton(Solver):
@@ -65,6 +65,7 @@ class SemismoothNewton(Solver):
 
 class _State(NamedTuple):
     pair: Pair
+    raw: Pair  # before the correction
     threshold: Scalar
     least: Scalar
     idle: Array
@@ -76,40 +77,40 @@ class _Newton(Method):
     options: SemismoothNewton
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
-        threshold = self.options.delta
-        if threshold is None:
-            threshold = jnp.minimum(pair_from_dual(problem, x, dual, 0.0).size ** (1 / 3), 0.3)
-        pair = pair_from_dual(problem, x, dual, threshold)
-        threshold = jnp.asarray(threshold, x.dtype)
-        return _State(pair, threshold, pair.size, jnp.int32(0), jnp.asarray(True))
+        raw, delta = pair_from_dual(problem, x, dual, 0.0), self.options.delta
+        automatic = jnp.minimum(raw.size ** (1 / 3), _LARGEST_THRESHOLD)
+        threshold = automatic if delta is None else jnp.full_like(automatic, delta)
+        pair = correct(problem, raw, threshold)
+        return _State(pair, raw, threshold, pair.size, jnp.int32(0), jnp.asarray(True))
 
     def step(self, problem: Problem, state: _State) -> _State:
-        options, pair = self.options, state.pair
+        options, pair, threshold = self.options, state.pair, state.threshold
         direction, regular = square_solve(
             differential(problem, pair, options.element),
             -pair.in_frame(),
             jnp.minimum(options.eta, pair.size**options.tau),
             joint_is_dense(problem, options.linear),
         )
+        direction = jnp.where(regular, direction, 0)
         v, H = direction[: problem.size], pair.frame.unrotate(direction[problem.size :])
+        raw = within_domain(
+            lambda t: pair_at(problem, pair.x + t * v, problem.cone.decompose(pair.G + t * H)), pair
+        )
 
-        def shorter(carry: tuple) -> tuple:
-            length, _ = carry
-            frame = problem.cone.decompose(pair.G + length * H).corrected(state.threshold)
-            return length / 2, pair_at(problem, pair.x + length * v, frame)
-
-        def outside_domain(carry: tuple) -> Array:
-            return (carry[0] == 1) | (regular & ~jnp.isfinite(carry[1].merit) & (carry[0] > 1e-10))
-
-        _, after = jax.lax.while_loop(outside_domain, shorter, (jnp.ones_like(pair.size), pair))
-        threshold = state.threshold
+        moved, retry = regular, jnp.asarray(False)
         if options.delta is None:
-            # A threshold above a true eigenvalue undoes each step, so failure must lower it.
-            failed = (after.size > 0.5 * pair.size) & (after.size < 10 * threshold)
-            threshold = jnp.minimum(jnp.where(failed, 0.2, 1) * threshold, after.size ** (1 / 3))
+            # A threshold above a true eigenvalue spoils the step, so failure lowers it.
+            corrected = jnp.any(pair.frame.values != state.raw.frame.values)
+            retry = corrected & (~regular | (raw.size > 10 * state.raw.size))
+            failed = retry | (corrected & (raw.size > 0.5 * state.raw.size))
+            moved &= ~retry
+            threshold = jnp.where(failed, 0.2, 1) * threshold
+            threshold = jnp.where(moved, jnp.minimum(threshold, raw.size ** (1 / 3)), threshold)
+        raw = select(moved, raw, state.raw)
+        after = correct(problem, raw, threshold)
         idle = jnp.where(after.size < 0.99 * state.least, 0, state.idle + 1)
-        moved = _State(after, threshold, jnp.minimum(state.least, after.size), idle, regular)
-        return select(regular, moved, state._replace(idle=jnp.int32(_PATIENCE), moved=regular))
+        idle = jnp.where(moved | retry, idle, _PATIENCE)
+        return _State(after, raw, threshold, jnp.minimum(state.least, after.size), idle, moved)
 
     def iterate(self, state: _State) -> Iterate:
         pair, phase = state.pair, Phase.semismooth_newton

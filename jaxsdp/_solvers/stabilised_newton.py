@@ -78,12 +78,16 @@ class StabilisedNewton(Method):
         contracted = after.size <= _CONTRACTION * state.least
         clear = jnp.all(jnp.abs(after.frame.signed) > small) & system.factor.conclusive
         known = self.trusted | problem.structure.linear
+        # Beside a kink, ‖F‖ can be the square of the error: only a short step rules that out.
+        magnitudes = jnp.abs(after.frame.signed)
+        doubtful = jnp.any((magnitudes > small**2) & (magnitudes < 5 * after.size**0.5))
+        error = norm(v) * jnp.where(doubtful, 0.1, jnp.minimum(after.size / size, 1))
         return NewtonState(
             pair=select(moved, after, pair),
             least=jnp.where(moved, jnp.minimum(state.least, after.size), state.least),
             failures=jnp.where(moved, jnp.where(contracted, 0, state.failures + 1), _PATIENCE),
             extra=state.extra,
-            error=jnp.where(moved, norm(v) * jnp.minimum(after.size / size, 1), state.error),
+            error=jnp.where(moved, error, state.error),
             stabiliser=stabiliser,
             minimum=known | jnp.where(inspect, definite, moved & clear),
             inspect=inspect,

@@ -8,14 +8,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._control import select
-from .._kkt import Pair, pair_from_dual
+from .._kkt import Pair, pair_from_dual, within_domain
 from .._linear.choice import Linear, check_linear, newton_backend
-from .._numerics import Packed, Scalar, Unknowns, by_precision, norm
+from .._numerics import Packed, Scalar, Unknowns, epsilon, largest, norm
 from .._problem import Model, Problem
 from .._solution import Code, Phase
 from .base import Iterate, Method, Outcome, Solver, Task, first_code, run_alone, static
@@ -46,7 +45,7 @@ class StabilizedSQSDP(Solver):
             raise TypeError("hessian must be a function hessian(x, dual, v), or None.")
 
     def _run(self, task: Task) -> Outcome:
-        return run_alone(_SQSDP(self), task, self.scale)
+        return run_alone(_SQSDP(self, task.tol), task, self.scale)
 
 
 class _State(NamedTuple):
@@ -65,6 +64,7 @@ def _sigma(pair: Pair) -> Scalar:
 @dataclasses.dataclass(frozen=True)
 class _SQSDP(Method):
     options: StabilizedSQSDP
+    tol: Scalar
 
     def _hessian(self, problem: Problem, pair: Pair) -> Callable[[Unknowns], Unknowns]:
         approximation, scale = self.options.hessian, problem.scale
@@ -96,8 +96,9 @@ class _SQSDP(Method):
                 f=value, g=model.g + model.push(d), gradient=model.gradient + curved
             )
 
-        # Rounding errors in the new multiplier grow like 1/σ.
-        sigma = jnp.maximum(state.sigma, by_precision(dtype, 1e-5, 1e-2))
+        # Rounding errors in the new multiplier grow like 1/σ, and must stay below the goal.
+        noise = 30 * epsilon(dtype) * (1 + largest(model.g)) / jnp.maximum(self.tol, state.sigma**2)
+        sigma = jnp.maximum(state.sigma, jnp.minimum(noise, 1e-2))
         backend = newton_backend(problem, self.options.linear)
         solver = PenalisedSolver(
             problem, quadratic, lambda *_: hessian, backend, pair.dual, 1 / sigma
@@ -105,15 +106,11 @@ class _SQSDP(Method):
         enough = 1e-2 * jnp.minimum(state.sigma, 1) ** 2
         inner = solver.minimise(jnp.zeros_like(pair.x), lambda _: enough)
 
-        def shorter(carry: tuple) -> tuple:
-            length, _ = carry
+        def trial(length: Scalar) -> Pair:
             dual = pair.dual + length * (inner.dual - pair.dual)
-            return length / 2, pair_from_dual(problem, pair.x + length * inner.x, dual, 0.0)
+            return pair_from_dual(problem, pair.x + length * inner.x, dual, 0.0)
 
-        def outside_domain(carry: tuple) -> Array:
-            return (carry[0] == 1) | (~jnp.isfinite(carry[1].merit) & (carry[0] > 1e-10))
-
-        _, after = jax.lax.while_loop(outside_domain, shorter, (jnp.ones_like(sigma), pair))
+        after = within_domain(trial, pair)
         size = _sigma(after)
         idle = jnp.where(size < 0.99 * state.least, 0, state.idle + 1)
         moved = _State(after, size, jnp.minimum(state.least, size), idle)

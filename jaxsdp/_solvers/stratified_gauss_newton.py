@@ -108,7 +108,7 @@ class _GaussNewton(Method):
         def attempt(carry: tuple) -> tuple:
             length, _, _ = carry
             trial = retract(problem, pair, length * v, length * H)
-            accepted = trial.merit <= pair.merit + 1e-4 * length * slope
+            accepted = trial.merit <= pair.merit + 0.1 * length * slope
             return length / 2, accepted, select(accepted, trial, pair)
 
         start = jnp.ones_like(slope), ~(slope < 0), pair
