@@ -1,20 +1,20 @@
 """The derivative of a solution: one rule around the loop, whichever solver ran.
 
 Differentiating F(x, Z, θ) = 0 gives a linear system in the square Jacobian with Ξ_ββ = ½. The rule
-calls itself, and the projection in F is differentiable, so derivatives of any order follow.
+applies to its own point, and the projection in F is differentiable, so derivatives of any order follow.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from ._central_path import centre, kkt_map, smoothed_slopes
 from ._control import select, when
+from ._derivative_rule import with_derivative
 from ._kkt import Differential, Joint, pair_from_dual
 from ._linear.choice import Linear, newton_backend
 from ._linear.dense import images
@@ -76,72 +76,63 @@ def _least_norm(system: StabilisedSystem, split: int, usable: Array, target: Joi
     return when(usable & ~converged & jnp.isfinite(size), general, solution)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _differentiable(
-    structure: Structure, linear: Linear, parameters: tuple, solved: Solved
+@jax.default_matmul_precision("highest")
+def _rule(
+    structure: Structure, linear: Linear, tree: Any, result: list, leaves: list, changes: list
 ) -> tuple[Unknowns, Packed, Scalar]:
-    """x, Z and the objective as they are, with their derivatives in the parameters."""
-    return solved.x, solved.dual, solved.objective
+    """The changes of x, Z and the objective, for changes of the problem's parameters."""
+    parameters, solved = jax.tree.unflatten(tree, leaves)
+    solved = jax.lax.stop_gradient(solved)
+    moving = [i for i, change in enumerate(changes) if change is not None]
 
+    fixed = Problem(structure, jax.lax.stop_gradient(parameters))
+    scale = measure_scale(fixed, solved.x, solved.floor, jnp.asarray(False))
+    fixed, backend = fixed.scaled(scale), newton_backend(fixed, linear)
+    x, dual, barrier = solved.x / scale.x, solved.dual / scale.dual, 0.0
+    if solved.smoothing is not None:
+        barrier = solved.smoothing / scale.f
+        x, dual = centre(fixed, backend, x, dual, barrier)
+    pair = pair_from_dual(fixed, x, dual, 0.0)
+    frame = pair.frame
+    if solved.smoothing is None:
+        # Not every solver lands on a stratum: values no larger than the error count as zero.
+        frame = frame.corrected(jnp.minimum(10 * pair.size, default_tolerance(x.dtype) ** 0.5))
+    stabiliser = by_precision(x.dtype, 1e-7, 1e-3)
+    slopes = smoothed_slopes(frame, barrier)
+    system = StabilisedSystem(backend, fixed, (x, dual), frame, slopes, stabiliser, stabiliser)
+    # These differences are zero, and carry the derivatives that the next order needs.
+    point = x + (result[0] - solved.x) / scale.x, dual + (result[1] - solved.dual) / scale.dual
 
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(structure: Structure, linear: Linear, primals: tuple, tangents: tuple) -> tuple:
-    parameters, solved = primals
-    with jax.default_matmul_precision("highest"):
-        result = _differentiable(structure, linear, parameters, solved)
-        solved = jax.lax.stop_gradient(solved)
-        leaves, tree = jax.tree.flatten(parameters)
-        changes = tree.flatten_up_to(tangents[0])
-        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    def with_values(values: list[Array]) -> Problem:
+        changed = dict(zip(moving, values, strict=True))
+        merged = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return dataclasses.replace(fixed, parameters=jax.tree.unflatten(tree, merged)[0])
 
-        fixed = Problem(structure, jax.lax.stop_gradient(parameters))
-        scale = measure_scale(fixed, solved.x, solved.floor, jnp.asarray(False))
-        fixed, backend = fixed.scaled(scale), newton_backend(fixed, linear)
-        x, dual, barrier = solved.x / scale.x, solved.dual / scale.dual, 0.0
-        if solved.smoothing is not None:
-            barrier = solved.smoothing / scale.f
-            x, dual = centre(fixed, backend, x, dual, barrier)
-        pair = pair_from_dual(fixed, x, dual, 0.0)
-        frame = pair.frame
-        if solved.smoothing is None:
-            # Not every solver lands on a stratum: values no larger than the error count as zero.
-            frame = frame.corrected(jnp.minimum(10 * pair.size, default_tolerance(x.dtype) ** 0.5))
-        stabiliser = by_precision(x.dtype, 1e-7, 1e-3)
-        slopes = smoothed_slopes(frame, barrier)
-        system = StabilisedSystem(backend, fixed, (x, dual), frame, slopes, stabiliser, stabiliser)
-        # These differences are zero, and carry the derivatives that the next order needs.
-        point = x + (result[0] - solved.x) / scale.x, dual + (result[1] - solved.dual) / scale.dual
+    def conditions(values: list[Array]) -> tuple[tuple[Unknowns, Packed], Scalar]:
+        problem = with_values(values)
+        f, g = problem.evaluate(point[0])
+        return kkt_map(problem, frame, barrier, *point), f - point[1] @ g
 
-        def with_values(values: list[Array]) -> Problem:
-            changed = dict(zip(moving, values, strict=True))
-            merged = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-            return dataclasses.replace(fixed, parameters=jax.tree.unflatten(tree, merged))
+    values = [leaves[i] for i in moving]
+    _, (drift, objective) = jax.jvp(conditions, (values,), ([changes[i] for i in moving],))
 
-        def conditions(values: list[Array]) -> tuple[tuple[Unknowns, Packed], Scalar]:
-            problem = with_values(values)
-            f, g = problem.evaluate(point[0])
-            return kkt_map(problem, frame, barrier, *point), f - point[1] @ g
+    def jacobian(direction: Joint) -> Joint:
+        F = functools.partial(kkt_map, with_values(values), frame, barrier)
+        return jnp.concatenate(jax.jvp(F, point, tuple(jnp.split(direction, [len(x)])))[1])
 
-        values = [leaves[i] for i in moving]
-        _, (drift, objective) = jax.jvp(conditions, (values,), ([changes[i] for i in moving],))
+    def solve(transposed: bool, _: object, target: Joint) -> Joint:
+        """The Jacobian is the symmetric system between two shears."""
+        a, b = jnp.split(target, [len(x)])
+        a = a if transposed else a - system.model.pull(b)
+        symmetric = jnp.concatenate([a, system.root * frame.rotate(b)])
+        v, y = jnp.split(_least_norm(system, len(x), solved.usable, symmetric), [len(x)])
+        z = frame.unrotate(system.root * y) - b
+        return jnp.concatenate([v, z - system.model.push(v) if transposed else z])
 
-        def jacobian(direction: Joint) -> Joint:
-            F = functools.partial(kkt_map, with_values(values), frame, barrier)
-            return jnp.concatenate(jax.jvp(F, point, tuple(jnp.split(direction, [len(x)])))[1])
-
-        def solve(transposed: bool, _: object, target: Joint) -> Joint:
-            """The Jacobian is the symmetric system between two shears."""
-            a, b = jnp.split(target, [len(x)])
-            a = a if transposed else a - system.model.pull(b)
-            symmetric = jnp.concatenate([a, system.root * frame.rotate(b)])
-            v, y = jnp.split(_least_norm(system, len(x), solved.usable, symmetric), [len(x)])
-            z = frame.unrotate(system.root * y) - b
-            return jnp.concatenate([v, z - system.model.push(v) if transposed else z])
-
-        solvers = (functools.partial(solve, transposed) for transposed in (False, True))
-        change = jax.lax.custom_linear_solve(jacobian, -jnp.concatenate(drift), *solvers)
-        dx, dz = jnp.split(change, [len(x)])
-        return result, (dx * scale.x, dz * scale.dual, objective * scale.f)
+    solvers = (functools.partial(solve, transposed) for transposed in (False, True))
+    change = jax.lax.custom_linear_solve(jacobian, -jnp.concatenate(drift), *solvers)
+    dx, dz = jnp.split(change, [len(x)])
+    return dx * scale.x, dz * scale.dual, objective * scale.f
 
 
 def attach_derivative(problem: Problem, linear: Linear, solved: Solved) -> tuple:
@@ -159,5 +150,7 @@ def attach_derivative(problem: Problem, linear: Linear, solved: Solved) -> tuple
 
         return jax.tree.map(cut, tree)
 
-    parameters = only_if_usable(problem.parameters)
-    return only_if_usable(_differentiable(problem.structure, linear, parameters, solved))
+    leaves, tree = jax.tree.flatten((only_if_usable(problem.parameters), solved))
+    rule = functools.partial(_rule, problem.structure, linear, tree)
+    values = solved.x, solved.dual, solved.objective
+    return only_if_usable(tuple(with_derivative(rule, values, leaves)))

@@ -9,33 +9,27 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ._cones.product import Frame, Group, ProductCone
 from ._cones.psd import PSDCone
+from ._derivative_rule import with_derivative
 from ._layout import real_array, require_square
-from ._numerics import Packed, Spectrum, divide
+from ._numerics import Packed, divide
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _absolute(cone: ProductCone, point: Packed, magnitudes: Spectrum) -> Packed:
-    """|A| for a point A that is diagonal in frame coordinates, where it has these magnitudes."""
-    return cone.embed(magnitudes)
-
-
-@_absolute.defjvp
-def _absolute_jvp(cone: ProductCone, primals: tuple, tangents: tuple) -> tuple[Packed, Packed]:
+def _absolute_rule(cone: ProductCone, values: list, operands: list, changes: list) -> list[Packed]:
     """|A|∘|A| − A∘A is constant, so |A|∘d|A| = A∘dA.
 
     That equation divides by sums of magnitudes and never by gaps, so repeated eigenvalues are
     harmless. On ββ it is singular, and its least-norm solution gives Π the slope ½.
     """
-    point, magnitudes = primals
-    absolute = _absolute(cone, point, magnitudes)
+    (absolute,), (point, magnitudes) = values, operands
     left, right = cone.pairs(magnitudes)
     inverse = divide(2.0, left + right)
-    return absolute, jax.lax.custom_linear_solve(
+    change = jax.lax.custom_linear_solve(
         lambda change: cone.product(absolute, change),
-        cone.product(point, tangents[0]),
+        cone.product(point, changes[0]),
         lambda _, target: inverse * target,
         symmetric=True,
     )
+    return [change]
 
 
 def project(frame: Frame, point: Packed, barrier: ArrayLike = 0.0) -> Packed:
@@ -45,7 +39,9 @@ def project(frame: Frame, point: Packed, barrier: ArrayLike = 0.0) -> Packed:
     """
     cone = frame.cone
     diagonal = cone.embed(frame.values) + frame.rotate(point - jax.lax.stop_gradient(point))
-    absolute = _absolute(cone, diagonal, jnp.hypot(frame.values, 2 * jnp.sqrt(barrier)))
+    magnitudes = jnp.hypot(frame.values, 2 * jnp.sqrt(barrier))
+    rule = functools.partial(_absolute_rule, cone)
+    (absolute,) = with_derivative(rule, [cone.embed(magnitudes)], [diagonal, magnitudes])
     return frame.unrotate(jnp.where(cone.equal, 0, (diagonal + absolute) / 2))
 
 

@@ -20,7 +20,7 @@ from .._solution import Code, Phase
 from .barrier import Barrier
 from .base import Method, Outcome, Point, Task, code, run
 from .predictor_corrector import PredictorCorrector
-from .stabilised_newton import StabilisedNewton
+from .stabilised_newton import StabilisedNewton, kink_threshold
 
 # The stages of a cycle: Newton steps, the same from two corrections, and a global run.
 _NEWTON, _COARSE, _FINE, _GLOBAL, _DONE = range(5)
@@ -101,7 +101,7 @@ class Portfolio:
         # The threshold must lie between the values that tend to zero and those that do not.
         magnitudes = jnp.abs(end.pair.frame.signed)
         gap = jnp.where(stage == _NEWTON, jnp.min(magnitudes, initial=jnp.inf), state.gap)
-        threshold = jnp.where(stage == _NEWTON, end.least ** (1 / 3), state.threshold / 10)
+        threshold = jnp.where(stage == _NEWTON, kink_threshold(end.least), state.threshold / 10)
         near = current.residual <= jnp.where(first, task.tol**0.5, 1e-2)
         retry = near & (gap <= threshold) & (stage < _FINE)
         minimum = state.minimum | (end.minimum & (point.residual <= task.tol))

@@ -14,7 +14,7 @@ from .._control import select
 from .._kkt import Pair, pair_from_dual
 from .._linear.base import Backend
 from .._linear.stabilised import StabilisedSystem
-from .._numerics import Packed, Scalar, Unknowns, by_precision, default_tolerance, norm, probes
+from .._numerics import Packed, Scalar, Unknowns, by_precision, default_tolerance, epsilon, norm, probes
 from .._problem import Problem
 from .._solution import Code
 from .base import Iterate, Method, first_code
@@ -22,6 +22,11 @@ from .base import Iterate, Method, first_code
 _CONTRACTION = 0.8
 _PATIENCE = 3  # steps in a row that do not contract
 _EXTRA_STEPS = 3  # past the tolerance, for x to settle
+
+
+def kink_threshold(size: Scalar) -> Scalar:
+    """Beside a kink, ‖F‖ can be the cube of the error: values below this may be tending to zero."""
+    return 2 * jnp.maximum(size, epsilon(size.dtype)) ** (1 / 3)
 
 
 class NewtonState(NamedTuple):
@@ -78,10 +83,9 @@ class StabilisedNewton(Method):
         contracted = after.size <= _CONTRACTION * state.least
         clear = jnp.all(jnp.abs(after.frame.signed) > small) & system.factor.conclusive
         known = self.trusted | problem.structure.linear
-        # Beside a kink, ‖F‖ can be the square of the error: only a short step rules that out.
         magnitudes = jnp.abs(after.frame.signed)
-        doubtful = jnp.any((magnitudes > small**2) & (magnitudes < 5 * after.size**0.5))
-        error = norm(v) * jnp.where(doubtful, 0.1, jnp.minimum(after.size / size, 1))
+        doubtful = jnp.any((magnitudes > small**2) & (magnitudes <= kink_threshold(after.size)))
+        error = jnp.where(doubtful, jnp.inf, norm(v) * jnp.minimum(after.size / size, 1))
         return NewtonState(
             pair=select(moved, after, pair),
             least=jnp.where(moved, jnp.minimum(state.least, after.size), state.least),
@@ -106,6 +110,7 @@ class StabilisedNewton(Method):
         """`inaccurate` asks for a correction: the residual is small, but x is still moving."""
         solved, settled = residual <= tol, state.error <= tol
         spent = (state.failures >= _PATIENCE) | (state.extra >= _EXTRA_STEPS)
+        spent |= solved & (state.pair.size <= 100 * epsilon(tol.dtype))
         inspect = solved & (settled | spent) & ~state.minimum & ~state.inspect
         reason = first_code(
             (inspect, Code.running),
