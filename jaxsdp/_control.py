@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
@@ -23,12 +24,12 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     """`update(value)` where the condition holds, else `value`.
 
-    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one pass runs only if
-    some instance of the batch needs it.
+    Under `vmap`, `lax.cond` on each instance's condition would always run both branches. This
+    runs the update only if some instance of the batch needs it.
     """
-    _, value = jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.asarray(False), update(carry[1])),
-        (jnp.asarray(condition), value),
+    return jax.lax.cond(
+        unvmap_any(jnp.asarray(condition)),
+        lambda value: select(condition, update(value), value),
+        lambda value: value,
+        value,
     )
-    return value

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -11,6 +12,8 @@ Scalar = Float[Array, ""]
 Unknowns = Float[Array, " unknowns"]
 Packed = Float[Array, " constraints"]
 Spectrum = Float[Array, " spectrum"]
+
+UNROLLED_SIZE = 7
 
 
 def by_precision(dtype: DTypeLike, double: float, single: float) -> float:
@@ -29,8 +32,19 @@ def norm(vector: Array, axis: int | None = None) -> Array:
     return jnp.sqrt(jnp.sum(vector * vector, axis=axis))
 
 
+def small_product(first: Array, second: Array) -> Array:
+    """The matrix product. For tiny matrices a fused sum is ten times faster than a library call."""
+    inner = first.shape[-1]
+    if inner > UNROLLED_SIZE:
+        return first @ second
+    columns = jax.lax.split(first, [1] * inner, first.ndim - 1)
+    rows = jax.lax.split(second, [1] * inner, second.ndim - 2)
+    return functools.reduce(jnp.add, map(jnp.multiply, columns, rows))
+
+
 def root_mean_square(rows: Array) -> Array:
-    return jnp.sqrt(jnp.mean(rows * rows, axis=0))
+    """Over a few rows. Written as a sum, it fuses with its neighbours."""
+    return jnp.sqrt(functools.reduce(jnp.add, jnp.unstack(rows * rows)) / len(rows))
 
 
 def largest(vector: Array) -> Scalar:

@@ -77,6 +77,9 @@ class Model(NamedTuple):
     gradient: Unknowns
     push: Callable[[Unknowns], Packed]
     pull: Callable[[Packed], Unknowns]
+    # The same two in the user's units: a batch then shares whatever does not depend on its data.
+    raw_push: Callable[[Unknowns], Packed]
+    raw_pull: Callable[[Packed], Unknowns]
 
 
 class Problem(eqx.Module):
@@ -156,8 +159,9 @@ class Problem(eqx.Module):
 
     def linearise(self, x: Unknowns) -> Model:
         f, g, gradient, jacobian = self._linearise(x)
-        push, pull = (functools.partial(method, jacobian) for method in (self._push, self._pull))
-        return Model(f, g, gradient, push, pull)
+        raw = self.scaled(None)
+        products = self._push, self._pull, raw._push, raw._pull
+        return Model(f, g, gradient, *(functools.partial(apply, jacobian) for apply in products))
 
     @functools.partial(jax.jit, static_argnames="objective")
     def _hessian(self, x: Unknowns, dual: Packed | None, objective: bool) -> Callable:

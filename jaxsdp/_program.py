@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -119,18 +119,17 @@ def _directional(function: Callable, direction: list, x: list) -> list:
     return jax.jvp(function, (x,), (direction,))[1]
 
 
-class Dependence:
+class Dependence(NamedTuple):
     """Read off the operations of a derivative, so it errs only towards depending on more."""
 
-    def __init__(
-        self,
-        on_x: bool = False,
-        parameters: frozenset[int] = frozenset(),
-        copy_of: int | None = None,
-    ):
-        self.on_x = on_x
-        self.parameters = parameters
-        self.copy_of = copy_of  # the leaf of the direction that the value is, up to sign
+    on_x: bool = False
+    parameters: frozenset[int] = frozenset()
+    copy_of: int | None = None  # the leaf of the direction that the value is, up to sign
+
+
+def _merged(sources: Sequence[Dependence]) -> Dependence:
+    parameters = frozenset().union(*(source.parameters for source in sources))
+    return Dependence(any(source.on_x for source in sources), parameters)
 
 
 def _propagate(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
@@ -148,9 +147,10 @@ def _propagate(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> list[Dependen
             results = sources
         elif name == "integer_pow" and options["y"] == 0:
             results = [Dependence()]
+        elif name == "cond":
+            branches = [_propagate(branch.jaxpr, sources[1:]) for branch in options["branches"]]
+            results = [_merged([sources[0], *outputs]) for outputs in zip(*branches, strict=True)]
         else:
-            on_x = any(source.on_x for source in sources)
-            parameters = frozenset().union(*(source.parameters for source in sources))
-            results = [Dependence(on_x, parameters)] * len(equation.outvars)
+            results = [_merged(sources)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]

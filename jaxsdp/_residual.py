@@ -14,7 +14,6 @@ from ._numerics import (
     root_mean_square,
 )
 from ._problem import Problem, Scale
-from ._scaling import PROBES
 
 # Where the derivatives vanish at a solution, the units of the start, times this, stand in.
 _FLOOR = 1e-3
@@ -38,7 +37,7 @@ def relative_residual(
     rounding = by_precision(x.dtype, 1e-4, 5e-2)
     size = jnp.abs(x)
     length = jnp.maximum(jnp.minimum(jnp.maximum(start.x, size), 1), rounding * size)
-    directions = probes(PROBES, problem.size) * length
+    directions = probes(2, problem.size) * length
 
     gradient = jnp.abs(model.gradient)
     curvature = _finite_size(jax.vmap(problem.hessian(x, None))(directions))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics import epsilon
+from .._numerics import UNROLLED_SIZE, epsilon, small_product
 from .base import Cone, Stack, Values
 
 Matrices = Float[Array, "members size size"]
@@ -32,6 +32,15 @@ def _indices(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _take(array: Array, index: np.ndarray) -> Array:
     return array.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _congruence(matrices: Matrices, basis: Matrices) -> Matrices:
+    """PᵀMP for a symmetric M."""
+    return (
+        small_product(basis.mT, small_product(matrices, basis))
+        if basis.shape[-1] <= UNROLLED_SIZE
+        else (matrices @ basis).mT @ basis
+    )
 
 
 def _eigh(matrices: Matrices) -> tuple[Values, Matrices]:
@@ -79,7 +88,7 @@ class PSDCone(Cone):
     def nesterov_todd(self, slack: Stack, dual: Stack) -> tuple[Values, Matrices]:
         """With S = LLᵀ and LᵀZL = VΛ²Vᵀ, the basis is L⁻ᵀVΛ^½."""
         lower = jax.lax.linalg.cholesky(self.unpack(slack), symmetrize_input=False)
-        squares, vectors = _eigh(lower.mT @ self.unpack(dual) @ lower)
+        squares, vectors = _eigh(_congruence(self.unpack(dual), lower))
         values = jnp.sqrt(jnp.maximum(squares, epsilon(slack.dtype) * squares[:, -1:]))
         scaled = vectors * jnp.sqrt(values)[:, None, :]
         return values, jax.lax.linalg.triangular_solve(
@@ -87,16 +96,16 @@ class PSDCone(Cone):
         )
 
     def rotate(self, basis: Matrices, vectors: Stack) -> Stack:
-        return self._pack_symmetric((self.unpack(vectors) @ basis).mT @ basis)
+        return self._pack_symmetric(_congruence(self.unpack(vectors), basis))
 
     def unrotate(self, basis: Matrices, vectors: Stack) -> Stack:
         return self.rotate(basis.mT, vectors)
 
     def compose(self, basis: Matrices, values: Values) -> Stack:
-        return self._pack_symmetric((basis * values[:, None, :]) @ basis.mT)
+        return self._pack_symmetric(small_product(basis * values[:, None, :], basis.mT))
 
     def product(self, first: Stack, second: Stack) -> Stack:
-        return self.pack(self.unpack(first) @ self.unpack(second))
+        return self.pack(small_product(self.unpack(first), self.unpack(second)))
 
     def spectrum(self, vectors: Stack) -> Values:
         return self.decompose(vectors)[0]
@@ -114,8 +123,8 @@ class PSDCone(Cone):
         table = _take(weights, _indices(self.size)[2])
 
         def full(vectors: Stack) -> Stack:
-            inner = table * (basis.mT @ self.unpack(vectors) @ basis)
-            return self._pack_symmetric(basis @ inner @ basis.mT)
+            inner = table * _congruence(self.unpack(vectors), basis)
+            return self._pack_symmetric(_congruence(inner, basis.mT))
 
         if self.size < _LOW_RANK_SIZE:
             return full

@@ -13,7 +13,7 @@ Linear = Literal["auto", "dense", "matrix_free"]
 MEMORY_LIMIT = 2e9
 # Conjugate gradients are less reliable than a factor, so they must be clearly cheaper to be used.
 _TYPICAL_PRODUCTS = 2000
-_SMALLEST_PROJECTION = 20
+_SMALLEST_PROJECTION = 12
 _LARGEST_JOINT = 600
 
 

@@ -22,7 +22,8 @@ def images(operator: Callable[[Array], Array], size: int, dtype: jnp.dtype) -> A
 
 def rotated_jacobian(problem: Problem, model: Model, frame: Frame) -> Array:
     """g′ in frame coordinates, one row for each unknown."""
-    return images(lambda v: frame.rotate(model.push(v)), problem.size, problem.dtype)
+    rows = images(lambda v: frame.rotate(model.raw_push(v)), problem.size, problem.dtype)
+    return rows * problem.scale.x[:, None] * (1 / problem.scale.g) if problem.scale else rows
 
 
 def gram(jacobian: Array, weights: Packed) -> Square:

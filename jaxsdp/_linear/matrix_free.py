@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._numerics import Unknowns, epsilon, largest, norm, probes
+from .._numerics import Unknowns, epsilon, largest, norm, probes, small_product
 from .._problem import Structure
 from .base import Factor, System
 from .conjugate_gradients import conjugate_gradients
@@ -37,43 +37,62 @@ def _row_sizes(operator: Operator, vectors: Array) -> Unknowns:
     return norm(jax.vmap(operator)(vectors), axis=0) / norm(vectors, axis=0)
 
 
-def _direct_inverse(system: System, diagonal: Unknowns) -> Operator:
-    """The inverse of `diagonal` + g′* D g′ over the direct constraints."""
-    problem = system.problem
-    columns, scale = problem.structure.direct_columns, problem.scale
-    if not len(columns):
-        return lambda residual: residual / diagonal
-    frame, weights = system.frame.direct(system.weights)
-    whole = np.array_equal(columns, np.arange(problem.size))
+class _Core:
+    """M = `diagonal` + g′* D g′ over the direct constraints, which is diagonal in their frame."""
 
-    def restrict(vector: Unknowns) -> Array:
-        return vector if whole else vector[columns]
+    def __init__(self, system: System, diagonal: Unknowns):
+        problem, scale = system.problem, system.problem.scale
+        assert scale is not None
+        self._columns, self._diagonal = problem.structure.direct_columns, diagonal
+        self._whole = np.array_equal(self._columns, np.arange(problem.size))
+        self._frame, weights = system.frame.direct(system.weights)
+        self._x_unit, self._g_unit = scale.x, system.frame.direct(scale.g)[1]
+        self._slope = self._restrict(scale.x) / self._g_unit
+        level = self._frame.cone.per_member(jnp.mean, self._restrict(diagonal) / self._slope**2)
+        self._inverse = 1 / (level + weights)
 
-    slope = restrict(scale.x) / system.frame.direct(scale.g)[1] if scale else 1.0
-    level = frame.cone.per_member(jnp.mean, restrict(diagonal) / slope**2)
-    inverse = frame.weighted(1 / (level + weights))
+    def _restrict(self, vector: Unknowns) -> Array:
+        return vector if self._whole else vector[self._columns]
 
-    def apply(residual: Unknowns) -> Unknowns:
-        part = inverse(restrict(residual) / slope) / slope
-        return part if whole else (residual / diagonal).at[columns].set(part)
+    def _merge(self, direct: Array, rest: Unknowns) -> Unknowns:
+        return direct if self._whole else rest.at[self._columns].set(direct)
 
-    return apply
+    def inverse(self) -> Operator:
+        weighted, slope = self._frame.weighted(self._inverse), self._slope
+        return lambda r: self._merge(
+            weighted(self._restrict(r) / slope) / slope, r / self._diagonal
+        )
+
+    def half(self, raw: Unknowns) -> Unknowns:
+        """T r with M⁻¹ = TᵀT, for r given in the user's units."""
+        direct = self._frame.rotate(self._restrict(raw)) * (self._g_unit * jnp.sqrt(self._inverse))
+        return self._merge(direct, raw * self._x_unit / jnp.sqrt(self._diagonal))
+
+    def half_transposed(self, vector: Unknowns) -> Unknowns:
+        direct = self._frame.unrotate(self._restrict(vector) * jnp.sqrt(self._inverse))
+        return self._merge(direct / self._slope, vector / jnp.sqrt(self._diagonal))
 
 
-def _with_indirect_rows(system: System, inverse: Operator) -> Operator:
-    """(M + UᵀU)⁻¹ from M⁻¹, where UᵀU is g′* D g′ over the other constraints."""
+def _with_indirect_rows(system: System, core: _Core) -> Operator:
+    """(M + UᵀU)⁻¹, where UᵀU is g′* D g′ over the other constraints."""
     problem, model, _, frame, weights = system
-    rows = indirect_rows(problem.structure)
-    if not len(rows):
-        return inverse
+    rows, scale = indirect_rows(problem.structure), problem.scale
+    assert scale is not None
     units = jax.lax.optimization_barrier(
         jax.nn.one_hot(rows, problem.cone.dimension, dtype=problem.dtype)
     )
-    gradients = jax.vmap(lambda unit: model.pull(frame.unrotate_indirect(unit)))(units)
-    gradients *= jnp.sqrt(weights[rows])[:, None]
-    solved = jax.vmap(inverse)(gradients)
-    lower, _ = cholesky(solved @ gradients.T, 1.0)
-    return lambda residual: inverse(residual) - cholesky_solve(lower, solved @ residual) @ solved
+    halves = jax.vmap(lambda unit: core.half(model.raw_pull(unit)))(units)
+    mixing = jax.vmap(frame.unrotate_indirect)(units)[:, rows] / scale.g[rows]
+    mixing *= jnp.sqrt(weights[rows])[:, None]
+    lower, _ = cholesky(small_product(small_product(mixing, halves @ halves.T), mixing.T), 1.0)
+
+    def apply(residual: Unknowns) -> Unknowns:
+        half = core.half(residual / scale.x)
+        return core.half_transposed(
+            half - cholesky_solve(lower, mixing @ (halves @ half)) @ mixing @ halves
+        )
+
+    return apply
 
 
 def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
@@ -97,9 +116,9 @@ def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
         diagonal += jnp.where(free, sizes, 0)
 
     def factor(shift: ArrayLike) -> Factor:
-        precondition = _direct_inverse(system, diagonal + shift + epsilon(dtype))
-        if woodbury:
-            precondition = _with_indirect_rows(system, precondition)
+        core = _Core(system, diagonal + shift + epsilon(dtype))
+        few_rows = woodbury and len(indirect_rows(structure))
+        precondition = _with_indirect_rows(system, core) if few_rows else core.inverse()
 
         def apply(direction: Unknowns) -> Unknowns:
             return hessian(direction) + constraint_term(direction) + shift * direction

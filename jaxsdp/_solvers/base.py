@@ -135,11 +135,13 @@ def run(
     origin: Point,
     past: Outcome,
     limit: ArrayLike | None = None,
+    wanted: ArrayLike = True,
 ) -> tuple[Outcome, Any]:
     """Iterates from `origin` for at most `limit` steps more than `past` has taken.
 
     The outcome holds the best point of this run, or the last one if that proves infeasibility or
-    unboundedness. The method's last state comes with it.
+    unboundedness. The method's last state comes with it. Under `vmap`, an instance that is not
+    `wanted` does not keep the loop going.
     """
     problem = task.problem.scaled(scale)
     stop = task.max_steps if limit is None else jnp.minimum(task.max_steps, past.steps + limit)
@@ -178,7 +180,9 @@ def run(
 
     state = method.init(problem, origin.x / scale.x, origin.dual / scale.dual)
     unjudged = origin._replace(residual=jnp.full_like(origin.residual, jnp.inf))
-    outcome = past._replace(point=unjudged, code=code(Code.running))
+    outcome = past._replace(
+        point=unjudged, code=first_code((wanted, Code.running), otherwise=Code.stalled)
+    )
     _, state, outcome = jax.lax.while_loop(
         lambda carry: carry[2].code == Code.running, advance, (jnp.asarray(False), state, outcome)
     )

@@ -5,6 +5,7 @@ round where no instance of a batch needs it.
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -93,7 +94,9 @@ class Portfolio:
             state.minimum,
         )
         limit = jnp.where(stage == _NEWTON, _NEWTON_STEPS, _CORRECTED_STEPS)
-        outcome, end = run(method, task, scale, state.current, state.outcome, limit)
+        outcome, end = run(
+            method, task, scale, state.current, state.outcome, limit, stage < _GLOBAL
+        )
         point = outcome.point
         improved = point.residual <= jnp.maximum(state.current.residual, task.tol)
         current = select(improved, point, state.current)
@@ -118,8 +121,10 @@ class Portfolio:
             minimum=minimum,
         )
 
-    def _global(self, method: Method, limit: int, state: _Round, scale: Scale) -> _Round:
-        outcome, _ = run(method, self.task, scale, state.current, state.outcome, limit)
+    def _global(
+        self, method: Method, limit: int, scale: Scale, wanted: Array, state: _Round
+    ) -> _Round:
+        outcome, _ = run(method, self.task, scale, state.current, state.outcome, limit, wanted)
         verdict, point = outcome.code, outcome.point
         proof = (verdict == Code.infeasible) | (verdict == Code.unbounded)
         finish = ~proof & (point.residual < 1e-1) & (self.newton is not None)
@@ -151,21 +156,18 @@ class Portfolio:
         state = state._replace(outcome=outcome, current=origin)
 
         if self.newton is not None:
-            state = when(stage != _GLOBAL, lambda state: self._local(state, scale), state)
+            state = when(stage < _GLOBAL, lambda state: self._local(state, scale), state)
         if self.interior:
             linear = task.problem.structure.linear
             interior = PredictorCorrector() if linear else Barrier(bold=attempt == _BOLD)
+            wanted = (stage == _GLOBAL) & (attempt != _FALLBACK)
             state = when(
-                (stage == _GLOBAL) & (attempt != _FALLBACK),
-                lambda state: self._global(interior, _INTERIOR_STEPS, state, scale),
-                state,
+                wanted, partial(self._global, interior, _INTERIOR_STEPS, scale, wanted), state
             )
-        if (fallback := self.fallback) is not None:
-            state = when(
-                (stage == _GLOBAL) & (attempt == _FALLBACK),
-                lambda state: self._global(fallback, _FALLBACK_STEPS, state, scale),
-                state,
-            )
+        if self.fallback is not None:
+            wanted = (stage == _GLOBAL) & (attempt == _FALLBACK)
+            update = partial(self._global, self.fallback, _FALLBACK_STEPS, scale, wanted)
+            state = when(wanted, update, state)
         attempt = self._next_attempt(state.attempt, state.verdict, state.outcome.point.residual)
         exhausted = (state.stage == _GLOBAL) & (attempt == _NONE)
         return state._replace(stage=jnp.where(exhausted, _DONE, state.stage), attempt=attempt)

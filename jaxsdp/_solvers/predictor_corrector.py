@@ -15,7 +15,16 @@ from .._control import select, when
 from .._linear.choice import MEMORY_LIMIT, dense_bytes
 from .._linear.dense import Square, cholesky_solve, lifted_cholesky, rotated_jacobian
 from .._linear.sparse import interior_matrix
-from .._numerics import Packed, Scalar, Unknowns, by_precision, default_tolerance, epsilon, largest, norm
+from .._numerics import (
+    Packed,
+    Scalar,
+    Unknowns,
+    by_precision,
+    default_tolerance,
+    epsilon,
+    largest,
+    norm,
+)
 from .._problem import Model, Problem
 from .._solution import Code, Phase
 from .base import Iterate, Method, code, first_code
@@ -149,7 +158,9 @@ class PredictorCorrector(Method):
         feasible = (1 - primal) * largest(violation) <= default_tolerance(dtype)
         feasible &= largest(jnp.where(cone.equal, violation, 0)) <= default_tolerance(dtype) ** 0.5
         ray = state.has_ray | (verdict == Code.unbounded)
-        verdict = first_code((ray & feasible, Code.unbounded), (verdict == Code.infeasible, Code.infeasible))
+        verdict = first_code(
+            (ray & feasible, Code.unbounded), (verdict == Code.infeasible, Code.infeasible)
+        )
         after = state._replace(x=x, slack=slack, dual=multiplier, mu=mu, verdict=verdict)
         restart = ray & ~state.has_ray & (verdict == Code.running)
         afresh = self.init(problem, jnp.zeros_like(x), multiplier)._replace(has_ray=restart)

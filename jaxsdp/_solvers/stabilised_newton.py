@@ -14,7 +14,16 @@ from .._control import select
 from .._kkt import Pair, pair_from_dual
 from .._linear.base import Backend
 from .._linear.stabilised import StabilisedSystem
-from .._numerics import Packed, Scalar, Unknowns, by_precision, default_tolerance, epsilon, norm, probes
+from .._numerics import (
+    Packed,
+    Scalar,
+    Unknowns,
+    by_precision,
+    default_tolerance,
+    epsilon,
+    norm,
+    probes,
+)
 from .._problem import Problem
 from .._solution import Code
 from .base import Iterate, Method, first_code
@@ -49,6 +58,11 @@ class StabilisedNewton(Method):
     trusted: Array  # the start comes from a descent method, so its curvature needs no test
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> NewtonState:
+        if problem.structure.linear:
+            # With no curvature and no multipliers, the first step can only be a least-squares
+            # one: it takes every constraint as active.
+            guess = problem.evaluate(x)[1] + problem.cone.identity(x)
+            dual = jnp.where(jnp.any(dual != 0), dual, guess)
         pair = pair_from_dual(problem, x, dual, self.threshold)
         zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
         minimum = self.trusted | problem.structure.linear
@@ -57,8 +71,10 @@ class StabilisedNewton(Method):
     def step(self, problem: Problem, state: NewtonState) -> NewtonState:
         pair, dtype, inspect = state.pair, problem.dtype, state.inspect
         size, small = pair.size, default_tolerance(dtype) ** 0.5
-        stabiliser = jnp.clip(SIG * size, by_precision(dtype, 1e-7, 1e-3), 0.01)
-        shift = jnp.where(inspect, by_precision(dtype, 1e-6, 1e-3), SHIFT * stabiliser)
+        stabiliser = jnp.clip(
+            0.01 * size, by_precision(dtype, 1e-7, 1e-3), by_precision(dtype, 1e-4, 1e-2)
+        )
+        shift = jnp.where(inspect, by_precision(dtype, 1e-6, 1e-3), 0.01 * stabiliser)
 
         # A constraint that is active with no multiplier does not hide negative curvature.
         slopes = pair.frame.corrected(inspect * small).slopes(inspect.astype(dtype))
@@ -119,9 +135,3 @@ class StabilisedNewton(Method):
             (spent, Code.stalled),
         )
         return reason, state._replace(inspect=inspect, extra=state.extra + solved)
-
-
-import os
-
-SIG = float(os.environ.get("SIG", 0.01))
-SHIFT = float(os.environ.get("SHIFT", 0.01))
