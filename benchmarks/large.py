@@ -24,11 +24,11 @@ def _row(seconds, solution, error):
     }
 
 
-def case_i(solver):
+def case_i():
     """The error is the absolute KKT residual, recomputed in NumPy."""
     case = published.case_i(1000, 1500.0)
     x0, dual0 = published.case_i_start(case, np.random.default_rng(0))
-    options = {"solver": getattr(jaxsdp, solver)(), "dual0": dual0, "throw": False}
+    options = {"solver": jaxsdp.AugmentedLagrangian(), "tol": 1e-6, "dual0": dual0, "throw": False}
     seconds, solution = timed(lambda: jaxsdp.solve(case.f, case.g, x0, **options))
     X, (Z, Y) = jax.device_get((solution.x, solution.dual))
     equality, mask = (np.asarray(case.g(M)[1].value) for M in (X, np.ones_like(X)))
@@ -133,8 +133,7 @@ def main():
     options = parser.parse_args()
 
     jobs = [
-        ("case-i", "case I, n = 1000, AugmentedLagrangian()", 100, case_i, "AugmentedLagrangian"),
-        ("case-i", "case I, n = 1000, Auto()", 100, case_i, "Auto"),
+        ("case-i", "case I, n = 1000, AugmentedLagrangian()", 100, case_i),
         ("case-b", "case B, 100+100, StratifiedGaussNewton()", 60, case_b),
         (
             "correlation",

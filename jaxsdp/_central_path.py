@@ -8,19 +8,11 @@ from ._cones.product import Frame
 from ._control import select
 from ._linear.base import Backend
 from ._linear.stabilised import StabilisedSystem
-from ._numerics import Packed, Scalar, Unknowns, by_precision, divide, norm
+from ._numerics import Packed, Scalar, Unknowns, by_precision, norm
 from ._problem import Problem
 from ._projection import project
 
 _TRIALS = 100
-
-
-def smoothed_slopes(frame: Frame, barrier: ArrayLike) -> Packed:
-    """Ξ for the projection smoothed by μ = `barrier`; ½ on ββ when μ is zero."""
-    cone = frame.cone
-    magnitudes = jnp.hypot(frame.values, 2 * jnp.sqrt(barrier))
-    rise, run = (jnp.add(*cone.pairs(v)) for v in ((frame.values + magnitudes) / 2, magnitudes))
-    return jnp.where(cone.equal, 0, divide(rise, run, 0.5))
 
 
 def kkt_map(
@@ -43,7 +35,7 @@ def centre(
         frame = problem.cone.decompose(problem.evaluate(trial[0])[1] - trial[1])
         first, second = kkt_map(problem, frame, barrier, *trial)
         trial_size = jnp.hypot(norm(first), norm(second))
-        slopes = smoothed_slopes(frame, barrier)
+        slopes = frame.smoothed_slopes(barrier)
         system = StabilisedSystem(backend, problem, trial, frame, slopes, stabiliser, stabiliser)
         a, b = system.model.pull(second) - first, -system.root * frame.rotate(second)
         v, y, definite = system.solve(a, b, 1e-3 * trial_size)

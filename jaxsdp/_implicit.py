@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._central_path import centre, kkt_map, smoothed_slopes
+from ._central_path import centre, kkt_map
 from ._control import select, when
 from ._derivative_rule import with_derivative
 from ._kkt import Differential, Joint, pair_from_dual
@@ -98,7 +98,7 @@ def _rule(
         # Not every solver lands on a stratum: values no larger than the error count as zero.
         frame = frame.corrected(jnp.minimum(10 * pair.size, default_tolerance(x.dtype) ** 0.5))
     stabiliser = by_precision(x.dtype, 1e-7, 1e-3)
-    slopes = smoothed_slopes(frame, barrier)
+    slopes = frame.smoothed_slopes(barrier)
     system = StabilisedSystem(backend, fixed, (x, dual), frame, slopes, stabiliser, stabiliser)
     # These differences are zero, and carry the derivatives that the next order needs.
     point = x + (result[0] - solved.x) / scale.x, dual + (result[1] - solved.dual) / scale.dual

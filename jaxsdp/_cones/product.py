@@ -143,8 +143,11 @@ class ProductCone:
         )
         return left, right
 
-    def weighted(self, bases: tuple[Basis, ...], weights: Packed) -> Callable[[Packed], Packed]:
-        operators = self._each("weighted", bases, self.split(weights))
+    def weighted(self, bases: tuple[Basis, ...], weights: Packed, direct: bool) -> Callable:
+        operators = [
+            group.cone.weighted(basis, own) if direct or not group.direct else jnp.zeros_like
+            for group, basis, own in zip(self.groups, bases, self.split(weights), strict=True)
+        ]
         return jax.jit(
             lambda vector: _join(
                 (apply(stack) for apply, stack in zip(operators, self.split(vector), strict=True)),
@@ -173,9 +176,9 @@ class Frame(eqx.Module):
     def compose(self, values: Spectrum) -> Packed:
         return self.cone.compose(self.bases, values)
 
-    def weighted(self, weights: Packed) -> Callable[[Packed], Packed]:
-        """v ↦ unrotate(weights ∘ rotate(v))."""
-        return self.cone.weighted(self.bases, weights)
+    def weighted(self, weights: Packed, direct: bool = True) -> Callable[[Packed], Packed]:
+        """v ↦ unrotate(weights ∘ rotate(v)), with or without the direct groups."""
+        return self.cone.weighted(self.bases, weights, direct)
 
     def with_values(self, values: Spectrum) -> "Frame":
         return Frame(self.cone, values, self.bases)
@@ -215,6 +218,13 @@ class Frame(eqx.Module):
         left, right = self.cone.pairs(self.signed)
         positive = jnp.maximum(left, 0) + jnp.maximum(right, 0)
         return divide(positive, jnp.abs(left) + jnp.abs(right), element)
+
+    def smoothed_slopes(self, barrier: ArrayLike) -> Packed:
+        """Ξ for the projection (G + √(G² + 4μ))/2, with μ = `barrier`; ½ on ββ when μ is zero."""
+        magnitudes = jnp.hypot(self.values, 2 * jnp.sqrt(barrier))
+        parts = (self.values + magnitudes) / 2, magnitudes
+        rise, run = (jnp.add(*self.cone.pairs(part)) for part in parts)
+        return jnp.where(self.cone.equal, 0, divide(rise, run, 0.5))
 
     def normal(self) -> Array:
         """Which frame coordinates are in ββ, normal to the stratum."""

@@ -15,6 +15,7 @@ class _State(NamedTuple):
     solution: Array
     residual: Array
     direction: Array
+    preimage: Array  # the preconditioning matrix times the direction
     energy: Array
     definite: Array
 
@@ -25,8 +26,13 @@ def conjugate_gradients(
     target: Array,
     tolerance: ArrayLike,
     limit: int,
+    split: bool = False,
 ) -> tuple[Array, Array]:
-    """The last iterate, and whether the curvature was positive along every direction met."""
+    """The last iterate, and whether the curvature was positive along every direction met.
+
+    With `split`, the matrix is `apply` plus the preconditioning matrix M. The products with M then
+    follow from a recurrence, and cost nothing.
+    """
     tolerance = jnp.maximum(tolerance, 4 * epsilon(target.dtype) * norm(target))
 
     def unfinished(state: _State) -> Array:
@@ -36,13 +42,14 @@ def conjugate_gradients(
         preconditioned = precondition(state.residual)
         energy = state.residual @ preconditioned
         direction = preconditioned + energy / state.energy * state.direction
-        image = apply(direction)
+        preimage = state.residual + energy / state.energy * state.preimage if split else target
+        image = apply(direction) + preimage if split else apply(direction)
         curvature = direction @ image
         length = jnp.where(curvature > 0, energy / curvature, 0)
         solution, residual = state.solution + length * direction, state.residual - length * image
-        return _State(state.count + 1, solution, residual, direction, energy, curvature > 0)
+        return _State(state.count + 1, solution, residual, direction, preimage, energy, curvature > 0)
 
     zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
-    start = _State(jnp.int32(0), zero, target, zero, one, jnp.all(jnp.isfinite(target)))
+    start = _State(jnp.int32(0), zero, target, zero, zero, one, jnp.all(jnp.isfinite(target)))
     end = jax.lax.while_loop(unfinished, iterate, start)
     return end.solution, end.definite

@@ -50,6 +50,7 @@ class _Core:
         self._slope = self._restrict(scale.x) / self._g_unit
         level = self._frame.cone.per_member(jnp.mean, self._restrict(diagonal) / self._slope**2)
         self._inverse = 1 / (level + weights)
+        self.diagonal = self._merge(level * self._slope**2, diagonal)
 
     def _restrict(self, vector: Unknowns) -> Array:
         return vector if self._whole else vector[self._columns]
@@ -98,10 +99,13 @@ def _with_indirect_rows(system: System, core: _Core) -> Operator:
 def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
     problem, model, hessian, frame, weights = system
     structure, dtype = problem.structure, problem.dtype
-    weighted = frame.weighted(weights)
+    weighted, indirect = frame.weighted(weights), frame.weighted(weights, direct=False)
 
     def constraint_term(direction: Unknowns) -> Unknowns:
         return model.pull(weighted(model.push(direction)))
+
+    def indirect_term(direction: Unknowns) -> Unknowns:
+        return model.pull(indirect(model.push(direction)))
 
     vectors = jnp.asarray(probes(2, problem.size), dtype)
     diagonal = _row_sizes(hessian, vectors)
@@ -112,19 +116,24 @@ def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
     if not woodbury and len(structure.direct_columns) < problem.size:
         free = np.ones(problem.size, bool)
         free[structure.direct_columns] = False
-        sizes = _row_sizes(constraint_term, vectors * free + 1e-20)
+        sizes = _row_sizes(indirect_term, vectors * free + 1e-20)
         diagonal += jnp.where(free, sizes, 0)
 
     def factor(shift: ArrayLike) -> Factor:
         core = _Core(system, diagonal + shift + epsilon(dtype))
-        few_rows = woodbury and len(indirect_rows(structure))
+        few_rows = woodbury and len(indirect_rows(structure)) > 0
         precondition = _with_indirect_rows(system, core) if few_rows else core.inverse()
 
         def apply(direction: Unknowns) -> Unknowns:
-            return hessian(direction) + constraint_term(direction) + shift * direction
+            curved = hessian(direction) + shift * direction
+            if few_rows:
+                return curved + constraint_term(direction)
+            return curved + indirect_term(direction) - core.diagonal * direction
 
         def solve(target: Unknowns, tolerance: ArrayLike) -> tuple[Unknowns, Array]:
-            return conjugate_gradients(apply, precondition, target, tolerance, _MAX_PRODUCTS)
+            return conjugate_gradients(
+                apply, precondition, target, tolerance, _MAX_PRODUCTS, split=not few_rows
+            )
 
         return Factor(solve, convex)
 

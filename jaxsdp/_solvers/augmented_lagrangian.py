@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._control import select
 from .._linear.choice import Linear, check_linear, newton_backend
+from .._linear.matrix_free import matrix_free
 from .._numerics import Packed, Scalar, Unknowns, by_precision, largest, norm
 from .._problem import Problem
 from .._solution import Code, Phase
@@ -35,6 +36,7 @@ Stopping = Literal["residual", "a", "b", "c"]
 Fallback = Literal["shift", "gradient"]
 
 _PATIENCE = 12
+_PENALTY = 10.0
 
 
 class AugmentedLagrangian(Solver):
@@ -42,7 +44,8 @@ class AugmentedLagrangian(Solver):
 
     A step is one such minimisation, by semismooth Newton steps.
 
-    - `rho`: the first penalty. It grows whenever the violation falls by less than a factor of 5.
+    - `rho`: the first penalty; by default 10, or 1 for a scaled matrix-free problem. It grows
+      whenever the violation falls by less than a factor of 5.
     - `rho_bar`: Z moves by the fraction (ρ − rho_bar)/ρ.
     - `stopping`: the inner solver stops at o(KKT residual), or by rule (4.3) a, b or c of the
       second paper.
@@ -51,7 +54,7 @@ class AugmentedLagrangian(Solver):
     - `scale`: False works in the user's units.
     """
 
-    rho: float = static(10.0)
+    rho: float | None = static(None)
     rho_bar: float = static(0.0)
     stopping: Stopping = static("residual")
     fallback: Fallback = static("shift")
@@ -61,10 +64,11 @@ class AugmentedLagrangian(Solver):
 
     def __check_init__(self) -> None:
         check_linear(self.linear)
-        check_option("rho", self.rho, 1e-12)
         check_option("rho_bar", self.rho_bar, 0)
-        if self.rho_bar >= self.rho:
-            raise ValueError(f"rho_bar must be below rho = {self.rho}, not {self.rho_bar}.")
+        if self.rho is not None:
+            check_option("rho", self.rho, 1e-12)
+        if self.rho_bar >= (self.rho or _PENALTY):
+            raise ValueError(f"rho_bar must be below rho, {self.rho or _PENALTY}, not {self.rho_bar}.")
         for name, kind in (("stopping", Stopping), ("fallback", Fallback)):
             if (value := getattr(self, name)) not in get_args(kind):
                 raise ValueError(f"{name} must be one of {get_args(kind)}, not {value!r}.")
@@ -96,7 +100,10 @@ class MultiplierMethod(Method):
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
         # Zero is in both cones, so the start is judged with no eigendecomposition.
         zero, f, count = jnp.zeros_like(dual), problem.evaluate(x)[0], jnp.int32(0)
-        rho, unknown = jnp.full_like(f, self.options.rho), jnp.full_like(f, jnp.inf)
+        options = self.options
+        # A small penalty keeps the first systems easy for conjugate gradients.
+        gentle = options.scale and not options.rho_bar and newton_backend(problem, options.linear) is matrix_free
+        rho, unknown = jnp.full_like(f, options.rho or (1.0 if gentle else _PENALTY)), jnp.full_like(f, jnp.inf)
         running = code(Code.running)
         return _State(x, dual, zero, zero, rho, count, unknown, unknown, f, running, unknown, count)
 

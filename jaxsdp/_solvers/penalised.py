@@ -40,6 +40,7 @@ class _Progress(NamedTuple):
     point: Penalised
     count: Array
     damping: Scalar
+    blur: Scalar  # the width, over the gradient's norm, to which Ξ is smoothed
     convexity: Scalar  # the last shift that an indefinite matrix needed
     done: Array
 
@@ -115,7 +116,8 @@ class PenalisedSolver:
         # Its sign alternates, since a constraint may block one of the two ways.
         sign = 1 - 2 * (state.count % 2)
         target = jnp.where(size < 1e-2 * enough, 1e-2 * sign * noise, 0) - gradient
-        tolerance = norm(target) * jnp.clip(jnp.sqrt(size), 1e-3, 0.1)
+        tolerance = norm(target) * jnp.clip(jnp.sqrt(size) + state.blur, 1e-3, 0.1)
+        tolerance = jnp.maximum(tolerance, 0.3 * jnp.minimum(enough, norm(target)))
         least = jnp.maximum(state.convexity / 8, by_precision(dtype, 1e-7, 1e-4))
 
         def attempt(carry: tuple) -> tuple:
@@ -137,7 +139,10 @@ class PenalisedSolver:
 
         def step(state: _Progress) -> _Progress:
             point = state.point
-            weights = self.rho * (1 - point.frame.slopes(1.0))
+            # With many values near zero, Ξ misjudges every step that crosses them. Once the line
+            # search shows that, Ξ is smoothed over the size of a step, until full steps return.
+            blurred = point.frame.smoothed_slopes((state.blur * norm(point.gradient)) ** 2)
+            weights = self.rho * (1 - jnp.where(state.blur > 0, blurred, point.frame.slopes(1.0)))
             hessian = self.hessian(point.x, point.dual)
             system = System(self.problem, self.linearise(point.x), hessian, point.frame, weights)
             direction, shift = self._direction(self.backend(system), state, enough(point))
@@ -152,16 +157,18 @@ class PenalisedSolver:
             convex = shift <= by_precision(x.dtype, 1e-5, 1e-2)
             done = ((size <= enough(after)) & convex) | (exhausted & (convex | (state.count > 2)))
             damping = state.damping * jnp.where(length == 1, 0.2, jnp.where(length < 0.2, 5, 1))
+            blur = jnp.where(length == 1, 0.8 * state.blur, jnp.clip(2 * state.blur, 0.3, 1))
             return _Progress(
                 after,
                 state.count + 1,
                 jnp.minimum(damping, 1e3),
+                jnp.where(blur > 0.02, blur, 0),
                 jnp.where(shift > 0, shift, state.convexity),
                 done | has_diverged(after.x, after.value - start.value),
             )
 
         zero = jnp.zeros_like(start.value)
-        first = _Progress(start, jnp.int32(0), zero + 1e-2, zero, ~jnp.isfinite(start.value))
+        first = _Progress(start, jnp.int32(0), zero + 1e-2, zero, zero, ~jnp.isfinite(start.value))
         return jax.lax.while_loop(
             lambda state: ~state.done & (state.count < _NEWTON_STEPS), step, first
         ).point
