@@ -116,10 +116,11 @@ def sdplib_run(path, optimum):
 
 
 def first_call():
-    """Seconds for the README's first example in a new process, past its imports: cold, and cached."""
+    """Seconds for the README's first example in a new process, imports apart: cold, cached."""
     readme = (Path(__file__).parents[1] / "README.md").read_text()
     example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
-    script = f"import time, jaxsdp\njaxsdp.solve\nstart = time.time()\n{example}\nprint(time.time() - start)"
+    prelude = "import time, jaxsdp; jaxsdp.solve; start = time.time()"
+    script = f"{prelude}\n{example}\nprint(time.time() - start)"
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
         for _ in range(2):

@@ -38,6 +38,6 @@ for index, (A, K) in enumerate(zip(As, np.asarray(solution.x["K"]), strict=True)
     assert after < 0 and np.isclose(solution.objective[index], cost, rtol=1e-6)
     if index < 4:
         print(
-            f"plant {index}: K = {K.round(3)}, cost {cost:.4f}, abscissa {before:+.3f} -> {after:+.3f}"
+            f"plant {index}: K {K.round(3)}, cost {cost:.4f}, abscissa {before:.2f} -> {after:.2f}"
         )
 print("Every closed loop is stable, and every cost matches its Lyapunov solve.")

@@ -63,7 +63,7 @@ def _typical(values: Array) -> Array:
     return jnp.sort(values)[int(0.9 * (len(values) - 1))]
 
 
-def _run_queue(plan: _Plan, solver: Solver, shared: list, batch: list, report: Callable) -> Outcome:
+def _run_queue(plan: _Plan, report: Callable, solver: Solver, shared: list, batch: list) -> Outcome:
     """Solves a whole number of chunks.
 
     A chunk runs until its slowest instance ends. So a first try gets only what most instances of
@@ -121,7 +121,7 @@ def _solve_shard(plan: _Plan, total: int, common: tuple, batch: list[Array]) -> 
             first = plan.mesh is None or jax.lax.axis_index(plan.mesh.axis_names) == 0
             jax.lax.cond(first, lambda: show_count(done / count, total), lambda: None)
 
-    outcomes = _run_queue(plan, *without_gradient((solver, shared, batch)), report)
+    outcomes = _run_queue(plan, report, *without_gradient((solver, shared, batch)))
 
     # The derivative's factors are rebuilt chunk by chunk in reverse mode, not stored.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
@@ -194,7 +194,8 @@ def _split(inputs: dict[str, PyTree], in_axes: Any) -> tuple[list, list, Callabl
     if len(sizes) != 1 or 0 in sizes:
         found_sizes = ", ".join(f"{name} has {size}" for size, name in sizes.items())
         raise ValueError(
-            f"The batched arrays must agree on a positive batch size: {found_sizes or 'none is batched'}. "
+            "The batched arrays must agree on a positive batch size: "
+            f"{found_sizes or 'none is batched'}. "
             "To share an array between the instances, give it None in in_axes."
         )
 

@@ -5,6 +5,7 @@ This is `jax.custom_jvp` as a primitive. Differentiating `lax.scan` in reverse m
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 from jax.extend.core import Primitive
@@ -26,7 +27,7 @@ def with_derivative(rule: Rule, values: Sequence[Array], operands: Sequence[Arra
     return _primitive.bind(*values, *operands, rule=rule, count=len(values))
 
 
-def _identity(*inputs: Array, rule: Rule, count: int) -> list[Array]:
+def _identity(*inputs: Any, rule: Rule, count: int) -> list[Any]:
     return list(inputs[:count])
 
 
@@ -49,6 +50,6 @@ def _batch(inputs: Sequence, axes: Sequence, *, rule: Rule, count: int) -> tuple
 
 _primitive.def_impl(_identity)
 _primitive.def_abstract_eval(_identity)
-mlir.register_lowering(_primitive, lambda _, *inputs, **options: _identity(*inputs, **options))
+mlir.register_lowering(_primitive, lambda ctx, *args, **kwargs: _identity(*args, **kwargs))
 ad.primitive_jvps[_primitive] = _jvp
 batching.primitive_batchers[_primitive] = _batch

@@ -1,7 +1,7 @@
 """The derivative of a solution: one rule around the loop, whichever solver ran.
 
 Differentiating F(x, Z, θ) = 0 gives a linear system in the square Jacobian with Ξ_ββ = ½. The rule
-applies to its own point, and the projection in F is differentiable, so derivatives of any order follow.
+applies to its own point, and the projection in F is differentiable, so every order follows.
 """
 
 import dataclasses
@@ -9,6 +9,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -129,8 +130,8 @@ def _rule(
         z = frame.unrotate(system.root * y) - b
         return jnp.concatenate([v, z - system.model.push(v) if transposed else z])
 
-    solvers = (functools.partial(solve, transposed) for transposed in (False, True))
-    change = jax.lax.custom_linear_solve(jacobian, -jnp.concatenate(drift), *solvers)
+    forward, backward = (functools.partial(solve, transposed) for transposed in (False, True))
+    change = jax.lax.custom_linear_solve(jacobian, -jnp.concatenate(drift), forward, backward)
     dx, dz = jnp.split(change, [len(x)])
     return dx * scale.x, dz * scale.dual, objective * scale.f
 

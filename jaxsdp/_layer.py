@@ -30,13 +30,14 @@ class Layer(eqx.Module):
     _options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
     def __init__(self, f: Callable, g: Callable | None, x0: PyTree, **options: Any):
-        """`x0` is a start, or a plain function from `args` to one. `options` are those of `solve`."""
+        """`x0` is a start, or a plain function from `args` to one. `options` go to `solve`."""
         self.f, self.g, self.x0 = f, g, x0
         self._options = tuple(options.items())
 
     def _start(self, args: PyTree) -> PyTree:
-        is_function = callable(self.x0) and not isinstance(self.x0, eqx.Module)
-        return self.x0(args) if is_function else self.x0
+        if isinstance(self.x0, eqx.Module) or not callable(self.x0):
+            return self.x0
+        return self.x0(args)
 
     def init(self, args: PyTree) -> Solution:
         """The state before the first step: `x0`, zero multipliers and no steps taken."""

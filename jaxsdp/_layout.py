@@ -220,7 +220,7 @@ def group_constraints(
     return layout, ProductCone(groups)
 
 
-def spectra(layout: Layout, values: Array) -> list[Array]:
+def spectra(layout: Layout, values: Any) -> list[Array]:
     """The spectral values of each leaf: one row a block, and one row in all for entrywise cones."""
     rows, start = {}, 0
     for index in layout.slices:

@@ -59,11 +59,15 @@ def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0)
 
 
 @functools.lru_cache(maxsize=32)
-def probes(count: int, size: int) -> np.ndarray:
+def _probes(count: int, size: int) -> np.ndarray:
+    generator = np.random.default_rng(size)
+    signs = generator.choice([-1.0, 1.0], (count, size))
+    return (signs * generator.uniform(0.7, 1.3, (count, size))).astype(np.float32)
+
+
+def probes(count: int, size: int) -> Float[Array, "count size"]:
     """Fixed pseudo-random rows with entries near ±1.
 
     The magnitudes vary so that a difference such as x₁ − x₂ does not cancel.
     """
-    generator = np.random.default_rng(size)
-    signs = generator.choice([-1.0, 1.0], (count, size))
-    return (signs * generator.uniform(0.7, 1.3, (count, size))).astype(np.float32)
+    return jnp.asarray(_probes(count, size))

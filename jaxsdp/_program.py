@@ -6,6 +6,7 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
 from jax.extend import core
 from jaxtyping import Array

@@ -4,6 +4,7 @@ import enum
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 

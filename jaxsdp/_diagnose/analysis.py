@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -73,10 +74,10 @@ def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     frame = frame.with_values(frame.values / jnp.where(is_kkt, 1, _value_units(frame, scale)))
     scaled = problem.scaled(scale)
     model = scaled.linearise(x / unit)
-    jacobians = (rotated_jacobian(scaled, model, basis).T for basis in (frame, primal))
+    B, primal_B = (rotated_jacobian(scaled, model, basis).T for basis in (frame, primal))
     hessian = images(scaled.hessian(x / unit, dual / scale.dual), problem.size, x.dtype)
     sizes = jnp.append(g_size, f_size)
-    return _Local(scale, sizes, residual, is_kkt, frame, primal, *jacobians, hessian)
+    return _Local(scale, sizes, residual, is_kkt, frame, primal, B, primal_B, hessian)
 
 
 def _value_units(frame: Frame, scale: Scale) -> Array:

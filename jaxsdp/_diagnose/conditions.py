@@ -24,7 +24,7 @@ class Thresholds:
     lower: float
     upper: float
 
-    def judge(self, margin: float, direction: np.ndarray | None = None) -> Condition:
+    def judge(self, margin: float | np.floating, direction: np.ndarray | None = None) -> Condition:
         holds = True if margin > self.upper else False if margin < self.lower else None
         return Condition(holds, float(margin), direction if holds is False else None)
 
@@ -115,7 +115,7 @@ def has_interior_direction(rows: np.ndarray, pencil: np.ndarray, limits: Thresho
 
 
 def spectrum_on(form: np.ndarray, basis: np.ndarray) -> tuple[float, float, np.ndarray | None]:
-    """The least and the greatest eigenvalue of a form on a subspace, and the direction of the least."""
+    """The least and greatest eigenvalues of a form on a subspace, and where it is least."""
     if not basis.shape[1]:
         return np.inf, -np.inf, None
     values, vectors = np.linalg.eigh(basis.T @ form @ basis)
@@ -161,11 +161,13 @@ def positive_on_cone(
 
     def curvature(w: np.ndarray) -> tuple[float, np.ndarray]:
         """Q at the unit direction for w, and infinity if that is outside the cone."""
-        size = np.linalg.norm(lift @ w)
+        size = float(np.linalg.norm(lift @ w))
         inside = size > 0 and lowest(
             np.tensordot(w, matrices, 1)
         ) >= -limits.lower * np.linalg.norm(w)
-        return (w @ reduced @ w / size**2, lift @ w / size) if inside else (np.inf, lift[:, 0])
+        return (
+            (float(w @ reduced @ w) / size**2, lift @ w / size) if inside else (np.inf, lift[:, 0])
+        )
 
     def least_of(candidates: list[np.ndarray]) -> tuple[float, np.ndarray]:
         return min(map(curvature, candidates), key=lambda result: result[0])

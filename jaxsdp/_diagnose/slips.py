@@ -46,12 +46,11 @@ def modelling_slips(
         )
     for index, span in unknowns.slices.items():
         if unused := np.sum(influence[span] == 0):
-            yield f"nothing depends on {unused} of the unknowns in {unknowns.leaves[index].name}: they are unused."
-    if len(sizes) and sizes.max() > _WILD * sizes.min():
-        yield (
-            f"the scales of f and the constraints differ by a factor of {sizes.max() / sizes.min():.0e}. "
-            "Rescale them if you use a solver in your own units, or float32."
-        )
-    felt = influence[influence > 0]
-    if len(felt) and felt.max() > 10 * _WILD * felt.min():
-        yield f"the scales of the unknowns differ by a factor of about {felt.max() / felt.min():.0e}."
+            name = unknowns.leaves[index].name
+            yield f"nothing depends on {unused} of the unknowns in {name}: they are unused."
+    for name, scales, limit in (
+        ("f and the constraints", sizes, _WILD),
+        ("the unknowns", influence[influence > 0], 10 * _WILD),
+    ):
+        if len(scales) and (ratio := scales.max() / scales.min()) > limit:
+            yield f"the scales of {name} differ by a factor of about {ratio:.0e}."

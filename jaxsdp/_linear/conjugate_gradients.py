@@ -11,7 +11,7 @@ from .._numerics import epsilon, norm
 
 
 class _State(NamedTuple):
-    count: Array
+    taken: Array
     solution: Array
     residual: Array
     direction: Array
@@ -36,7 +36,7 @@ def conjugate_gradients(
     tolerance = jnp.maximum(tolerance, 4 * epsilon(target.dtype) * norm(target))
 
     def unfinished(state: _State) -> Array:
-        return state.definite & (state.count < limit) & (norm(state.residual) > tolerance)
+        return state.definite & (state.taken < limit) & (norm(state.residual) > tolerance)
 
     def iterate(state: _State) -> _State:
         preconditioned = precondition(state.residual)
@@ -47,7 +47,9 @@ def conjugate_gradients(
         curvature = direction @ image
         length = jnp.where(curvature > 0, energy / curvature, 0)
         solution, residual = state.solution + length * direction, state.residual - length * image
-        return _State(state.count + 1, solution, residual, direction, preimage, energy, curvature > 0)
+        return _State(
+            state.taken + 1, solution, residual, direction, preimage, energy, curvature > 0
+        )
 
     zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
     start = _State(jnp.int32(0), zero, target, zero, zero, one, jnp.all(jnp.isfinite(target)))

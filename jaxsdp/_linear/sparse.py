@@ -6,8 +6,10 @@ of the Fᵢ that costs their number squared, in place of a pair of matrix produc
 """
 
 import functools
+from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -56,7 +58,7 @@ def find_entries(problem: Problem) -> tuple[Entries | None, ...] | None:
     if any(i >= closed_over or isinstance(parameters[i], jax.core.Tracer) for i in needed):
         return None
 
-    def blank(array: Array) -> np.ndarray:
+    def blank(array: Array) -> Any:
         return np.zeros(array.shape, array.dtype)
 
     known = [array if i in needed else blank(array) for i, array in enumerate(parameters)]

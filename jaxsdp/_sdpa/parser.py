@@ -81,7 +81,8 @@ def _sparse(source: Iterator[Line], header: Header) -> Iterator[tuple]:
     for line in _body(source):
         if len(line.values) != 5:
             raise line.error(
-                f"an entry is 5 numbers (matrix, block, row, column, value), not {len(line.values)}."
+                "an entry is 5 numbers (matrix, block, row, column, value), "
+                f"not {len(line.values)}."
             )
         matrix = line.integer(line.values[0], "the matrix index", 0, len(header.objective))
         block = line.integer(line.values[1], "the block index", 1, len(header.sizes)) - 1
@@ -123,7 +124,8 @@ def _table(entries: Iterator[tuple]) -> Table:
     for index in np.flatnonzero(repeated & (rows[1:, 4] != rows[:-1, 4]))[:1]:
         (matrix, block, row, column, first, before), (*_, second, number) = rows[index : index + 2]
         raise SDPAError(
-            f"line {number:.0f}: two different values for entry ({row + 1:.0f}, {column + 1:.0f}) of "
+            f"line {number:.0f}: two different values for entry "
+            f"({row + 1:.0f}, {column + 1:.0f}) of "
             f"block {block + 1:.0f} of matrix {matrix:.0f}: {second}, and {first} on line "
             f"{before:.0f}. The matrices are symmetric, so both triangles must agree."
         )

@@ -68,7 +68,9 @@ class AugmentedLagrangian(Solver):
         if self.rho is not None:
             check_option("rho", self.rho, 1e-12)
         if self.rho_bar >= (self.rho or _PENALTY):
-            raise ValueError(f"rho_bar must be below rho, {self.rho or _PENALTY}, not {self.rho_bar}.")
+            raise ValueError(
+                f"rho_bar must be below rho, {self.rho or _PENALTY}, not {self.rho_bar}."
+            )
         for name, kind in (("stopping", Stopping), ("fallback", Fallback)):
             if (value := getattr(self, name)) not in get_args(kind):
                 raise ValueError(f"{name} must be one of {get_args(kind)}, not {value!r}.")
@@ -83,7 +85,7 @@ class _State(NamedTuple):
     dual: Packed  # the last Π°(Z − ρg), which is in the dual cone
     slack: Packed
     rho: Scalar
-    count: Array
+    taken: Array
     violation: Scalar
     size: Scalar  # ‖F‖
     first_objective: Scalar
@@ -102,8 +104,15 @@ class MultiplierMethod(Method):
         zero, f, count = jnp.zeros_like(dual), problem.evaluate(x)[0], jnp.int32(0)
         options = self.options
         # A small penalty keeps the first systems easy for conjugate gradients.
-        gentle = options.scale and not options.rho_bar and newton_backend(problem, options.linear) is matrix_free
-        rho, unknown = jnp.full_like(f, options.rho or (1.0 if gentle else _PENALTY)), jnp.full_like(f, jnp.inf)
+        gentle = (
+            options.scale
+            and not options.rho_bar
+            and newton_backend(problem, options.linear) is matrix_free
+        )
+        rho, unknown = (
+            jnp.full_like(f, options.rho or (1.0 if gentle else _PENALTY)),
+            jnp.full_like(f, jnp.inf),
+        )
         running = code(Code.running)
         return _State(x, dual, zero, zero, rho, count, unknown, unknown, f, running, unknown, count)
 
@@ -114,7 +123,7 @@ class MultiplierMethod(Method):
         if rule == "residual":
             bound = 0.1 * jnp.minimum(state.size, 1) ** 1.25
         else:
-            summable = 0.01 / 1.05 ** state.count.astype(step.dtype)
+            summable = 0.01 / 1.05 ** state.taken.astype(step.dtype)
             bound = summable * jnp.minimum(1, step * violation) ** "abc".index(rule) / step**0.5
         return jnp.maximum(bound, 1e-4 * self.tol)
 
@@ -151,7 +160,7 @@ class MultiplierMethod(Method):
             dual=point.dual,
             slack=point.frame.positive_part() / rho,
             rho=jnp.where(slow, grown, rho),
-            count=state.count + 1,
+            count=state.taken + 1,
             violation=violation,
             size=jnp.hypot(violation, gradient),
             verdict=verdict,
@@ -160,12 +169,12 @@ class MultiplierMethod(Method):
         return select(diverged & ~feasible, state._replace(rho=30 * rho), after)
 
     def iterate(self, state: _State) -> Iterate:
-        measures = {"phi": jnp.where(state.count > 0, state.size**2 / 2, jnp.nan), "rho": state.rho}
+        measures = {"phi": jnp.where(state.taken > 0, state.size**2 / 2, jnp.nan), "rho": state.rho}
         return Iterate(state.x, state.dual, state.slack, Phase.augmented_lagrangian, measures)
 
     def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
         # The start has not been through the inner solver, which is what leaves a saddle.
-        started = state.count > 0
+        started = state.taken > 0
         idle = jnp.where(residual < 0.95 * state.least, 0, state.idle + 1)
         reason = first_code(
             ((residual <= tol) & started, Code.success),

@@ -44,7 +44,7 @@ class _State(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    count: Array
+    taken: Array
     length: Scalar
     correction: Array
     accepted: Array
@@ -65,13 +65,13 @@ def _search(evaluate: Callable, correct: Callable, start: _Trial, direction: Arr
         point = point.at[-1].max(0)
         accepted, f, g = evaluate(point, trial.length)
         correction = correct(point - start.point, g)
-        halve = ~accepted & ((trial.count + 1) % per_length == 0)
+        halve = ~accepted & ((trial.taken + 1) % per_length == 0)
         correction = jnp.where(halve | ~jnp.isfinite(correction), 0, correction)
         length = jnp.where(halve, trial.length / 2, trial.length)
-        return _Trial(trial.count + 1, length, correction, accepted, point, f, g)
+        return _Trial(trial.taken + 1, length, correction, accepted, point, f, g)
 
     def unfinished(trial: _Trial) -> Array:
-        return ~trial.accepted & (trial.count < per_length * _HALVINGS)
+        return ~trial.accepted & (trial.taken < per_length * _HALVINGS)
 
     return jax.lax.while_loop(unfinished, attempt, start)
 

@@ -1,7 +1,7 @@
 """The interface of a method, and the one loop that drives them all."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -112,7 +112,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def terminate(self, state: Any, residual: Scalar, tol: Scalar) -> tuple[Array, Any]:
-        """`Code.running` or the reason to stop, and the state, which may learn from the residual."""
+        """`Code.running` or why to stop; and the state, which may learn from the residual."""
 
 
 def _record(history: History, problem: Problem, row: Array, now: Iterate, point: Point) -> History:
@@ -123,7 +123,7 @@ def _record(history: History, problem: Problem, row: Array, now: Iterate, point:
         objective=point.objective,
         phase=jnp.int32(now.phase),
         inertia=layout.tree(inertia(layout, frame)),
-        **{name: now.measures.get(name, jnp.nan) for name in _MEASURES},
+        **{name: jnp.asarray(now.measures.get(name, jnp.nan)) for name in _MEASURES},
     )
     return jax.tree.map(lambda rows, value: rows.at[row].set(value, mode="drop"), history, entry)
 
@@ -194,7 +194,7 @@ def run(
 class Solver(eqx.Module):
     """The options of a solver; the base of every class that `solve` accepts as `solver`."""
 
-    default_max_steps: eqx.AbstractClassVar[int]
+    default_max_steps: ClassVar[int]
 
     @abc.abstractmethod
     def _run(self, task: Task) -> Outcome:

@@ -38,7 +38,7 @@ class Penalised(NamedTuple):
 
 class _Progress(NamedTuple):
     point: Penalised
-    count: Array
+    taken: Array
     damping: Scalar
     blur: Scalar  # the width, over the gradient's norm, to which Ξ is smoothed
     convexity: Scalar  # the last shift that an indefinite matrix needed
@@ -114,7 +114,7 @@ class PenalisedSolver:
         # On a saddle the gradient is no guide. A little noise is amplified along the way down.
         noise = probes(1, len(gradient))[0] * enough / len(gradient) ** 0.5
         # Its sign alternates, since a constraint may block one of the two ways.
-        sign = 1 - 2 * (state.count % 2)
+        sign = 1 - 2 * (state.taken % 2)
         target = jnp.where(size < 1e-2 * enough, 1e-2 * sign * noise, 0) - gradient
         tolerance = norm(target) * jnp.clip(jnp.sqrt(size) + state.blur, 1e-3, 0.1)
         tolerance = jnp.maximum(tolerance, 0.3 * jnp.minimum(enough, norm(target)))
@@ -155,12 +155,12 @@ class PenalisedSolver:
             no_gain = after.value >= point.value - self._noise(point)
             exhausted = no_gain & (size >= 0.5 * norm(point.gradient))
             convex = shift <= by_precision(x.dtype, 1e-5, 1e-2)
-            done = ((size <= enough(after)) & convex) | (exhausted & (convex | (state.count > 2)))
+            done = ((size <= enough(after)) & convex) | (exhausted & (convex | (state.taken > 2)))
             damping = state.damping * jnp.where(length == 1, 0.2, jnp.where(length < 0.2, 5, 1))
             blur = jnp.where(length == 1, 0.8 * state.blur, jnp.clip(2 * state.blur, 0.3, 1))
             return _Progress(
                 after,
-                state.count + 1,
+                state.taken + 1,
                 jnp.minimum(damping, 1e3),
                 jnp.where(blur > 0.02, blur, 0),
                 jnp.where(shift > 0, shift, state.convexity),
@@ -170,5 +170,5 @@ class PenalisedSolver:
         zero = jnp.zeros_like(start.value)
         first = _Progress(start, jnp.int32(0), zero + 1e-2, zero, zero, ~jnp.isfinite(start.value))
         return jax.lax.while_loop(
-            lambda state: ~state.done & (state.count < _NEWTON_STEPS), step, first
+            lambda state: ~state.done & (state.taken < _NEWTON_STEPS), step, first
         ).point
