@@ -160,7 +160,7 @@ class MultiplierMethod(Method):
             dual=point.dual,
             slack=point.frame.positive_part() / rho,
             rho=jnp.where(slow, grown, rho),
-            count=state.taken + 1,
+            taken=state.taken + 1,
             violation=violation,
             size=jnp.hypot(violation, gradient),
             verdict=verdict,
