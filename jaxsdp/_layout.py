@@ -32,7 +32,8 @@ def real_array(value: Any, name: str) -> Array:
             f"{name} is complex, and jaxsdp works with real numbers only. Split it into real "
             "and imaginary parts: a Hermitian A + iB is PSD when [[A, -B], [B, A]] is."
         )
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    # The product is weakly typed, so integers do not decide the precision.
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
 
 
 def require_square(shape: tuple[int, ...], name: str) -> None:

@@ -176,6 +176,22 @@ def test_scan_checkpoint_a_module_as_args_and_batch_size_one():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+def test_second_derivatives_survive_a_scan_with_no_checkpoint():
+    def by_solve(c):
+        solver = jaxsdp.SemismoothNewton(delta=0.0)
+        return jaxsdp.solve(lambda x: jnp.exp(x) - c * x, None, 1.0, solver=solver).x + 2
+
+    def by_projection(c):
+        return jaxsdp.project_psd(jnp.array([[c, 1], [1, -1]]))[0, 0]
+
+    def scanned(step):
+        return lambda c: jax.lax.scan(lambda c, _: (step(c), None), c, length=2)[0]
+
+    for step, plain in ((by_solve, lambda c: jnp.log(c) + 2), (by_projection, by_projection)):
+        expected = jax.hessian(lambda c, plain=plain: plain(plain(c)))(3.0)
+        np.testing.assert_allclose(jax.jit(jax.hessian(scanned(step)))(3.0), expected, atol=1e-7)
+
+
 def test_a_solve_inside_the_objective_of_another():
     solver = jaxsdp.SemismoothNewton(delta=0.0)
 

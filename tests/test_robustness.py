@@ -41,6 +41,16 @@ def test_planted_problems_with_scales_over_twelve_decades():
         )
 
 
+def test_a_far_start_does_not_loosen_the_test_of_success():
+    shape, rng, solved = planted.SHAPES[0], np.random.default_rng(0), 0
+    for seed in range(20):
+        data, x0 = planted.generate(shape, seed, seed % 2), 300 * rng.standard_normal(shape[0])
+        solution = jaxsdp.solve(planted.f, planted.g, x0, data, throw=False)
+        assert not solution.success or planted.error(data, solution) < 1e-6
+        solved += solution.success
+    assert solved >= 15
+
+
 @pytest.mark.parametrize("name", ["A", "C", "E", "G no interior", "H first", "I"])
 def test_degenerate_cases_from_x0_alone(name):
     case, rng = published.CASES[name](), np.random.default_rng(0)

@@ -130,6 +130,18 @@ def test_pytrees_every_cone_stacks_and_history(capfd):
         jaxsdp.plot.residual(correlation.solve(np.eye(5)))
 
 
+def test_the_precision_is_that_of_the_floats_in_x0_and_args():
+    def precision(x0, args):
+        solver = jaxsdp.SemismoothNewton()
+        solution = jax.eval_shape(
+            lambda: jaxsdp.solve(lambda x, _: x[0] * x[1], None, x0, args, solver=solver)
+        )
+        return solution.objective.dtype
+
+    assert precision((np.float32(1), 2), (0.5, jax.random.key(0), "text")) == np.float32
+    assert precision((np.float32(1), 2), np.ones(2)) == precision((1, 2), None) == np.float64
+
+
 def test_many_blocks_are_one_copy_in_the_program():
     def eigendecompositions(count):
         def solve(x):

@@ -39,9 +39,3 @@ def stack(trees):
 
 def instance(batch, index):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
-
-
-def plain(tree):
-    """Without the `Symmetric` wrappers."""
-    wrapped = lambda node: isinstance(node, jaxsdp.Symmetric)  # noqa: E731
-    return jax.tree.map(lambda node: node.value if wrapped(node) else node, tree, is_leaf=wrapped)

@@ -14,7 +14,17 @@ from jaxtyping import Array
 
 from .._control import select
 from .._linear.dense import cholesky_solve, images, rotated_jacobian
-from .._numerics import Packed, Scalar, Unknowns, by_precision, epsilon, largest, norm, probes
+from .._numerics import (
+    Packed,
+    Scalar,
+    Unknowns,
+    by_precision,
+    default_tolerance,
+    epsilon,
+    largest,
+    norm,
+    probes,
+)
 from .._problem import Problem
 from .._scaling import shared_in_matrices
 from .._solution import Code, Phase
@@ -175,10 +185,9 @@ class Barrier(Method):
 
         here = jnp.append(state.x, state.t)
         before = merit(here, model.f, model.g)
-        terms = jnp.abs(model.pull(state.dual * probes(1, cone.dimension)[0])) + jnp.abs(
-            model.gradient
-        )
-        noise = 16 * epsilon(dtype) * (jnp.abs(before) + terms @ jnp.abs(state.x))
+        terms = model.pull(state.dual * probes(1, cone.dimension)[0])
+        size = jnp.abs(before) + (jnp.abs(terms) + jnp.abs(model.gradient)) @ jnp.abs(state.x)
+        noise = 16 * epsilon(dtype) * size
 
         def evaluate(point: Array, length: Scalar) -> tuple[Array, Scalar, Packed]:
             f, g = problem.evaluate(point[:-1])
@@ -242,6 +251,9 @@ class Barrier(Method):
         rho = jnp.where(state.t > 0, state.subproblem.rho, jnp.nan)
         measures = {"mu": state.subproblem.mu, "rho": rho}
         return Iterate(state.x, state.dual, state.slack, Phase.interior_point, measures)
+
+    def is_feasible(self, state: _State) -> Array:
+        return (state.t == 0) & (state.subproblem.violation < default_tolerance(state.x.dtype))
 
     def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
         solved = (residual <= tol) & state.minimum

@@ -114,6 +114,10 @@ class Method(abc.ABC):
     def terminate(self, state: Any, residual: Scalar, tol: Scalar) -> tuple[Array, Any]:
         """`Code.running` or why to stop; and the state, which may learn from the residual."""
 
+    def is_feasible(self, state: Any) -> Array:
+        """Whether the state is known to satisfy the constraints."""
+        return jnp.asarray(False)
+
 
 def _record(history: History, problem: Problem, row: Array, now: Iterate, point: Point) -> History:
     layout = problem.structure.constraints

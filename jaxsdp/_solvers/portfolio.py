@@ -19,7 +19,7 @@ from .._problem import Scale
 from .._scaling import measure_scale
 from .._solution import Code, Phase
 from .barrier import Barrier
-from .base import Method, Outcome, Point, Task, code, run
+from .base import Method, Outcome, Point, Task, code, first_code, run
 from .predictor_corrector import PredictorCorrector
 from .stabilised_newton import StabilisedNewton, kink_threshold
 
@@ -40,11 +40,12 @@ class _Round(NamedTuple):
     threshold: Scalar
     gap: Scalar  # the smallest nonzero |λ| where the Newton steps ended
     minimum: Array  # the best point is no saddle, as far as is known
+    feasible: Array  # some run has ended at a feasible point
 
 
 @dataclasses.dataclass(frozen=True)
 class Portfolio:
-    """`newton` and `fallback` may be None, and so may the interior-point method be left out."""
+    """The phases of `Auto`. Newton steps, the interior-point method and the fallback are optional."""
 
     task: Task
     newton: Backend | None
@@ -124,15 +125,17 @@ class Portfolio:
     def _global(
         self, method: Method, limit: int, scale: Scale, wanted: Array, state: _Round
     ) -> _Round:
-        outcome, _ = run(method, self.task, scale, state.current, state.outcome, limit, wanted)
-        verdict, point = outcome.code, outcome.point
+        outcome, end = run(method, self.task, scale, state.current, state.outcome, limit, wanted)
+        feasible, point = state.feasible | method.is_feasible(end), outcome.point
+        refuted = feasible & (outcome.code == Code.infeasible)
+        verdict = first_code((refuted, Code.stalled), otherwise=outcome.code)
         proof = (verdict == Code.infeasible) | (verdict == Code.unbounded)
         finish = ~proof & (point.residual < 1e-1) & (self.newton is not None)
         done = (point.residual <= self.task.tol) & ~proof | (verdict == Code.nonfinite)
         merged = self._merge(state, outcome)
         # A point that is nearly a solution outweighs a later run's claim that there is none.
         claim = (verdict == Code.unbounded) | (proof & (merged.point.residual > self.task.tol**0.5))
-        kept = (state.verdict == Code.infeasible) & (point.residual > 1e-2) & ~proof
+        kept = (state.verdict == Code.infeasible) & (point.residual > 1e-2) & ~proof & ~feasible
         return state._replace(
             outcome=merged._replace(point=select(claim, point, merged.point)),
             current=point,
@@ -142,6 +145,7 @@ class Portfolio:
                 kept, state.verdict, jnp.where(proof & ~claim, Code.stalled, verdict)
             ),
             minimum=jnp.asarray(True),
+            feasible=feasible,
         )
 
     def _round(self, state: _Round) -> _Round:
@@ -175,11 +179,9 @@ class Portfolio:
     def solve(self) -> Outcome:
         task, blank, running = self.task, self.task.blank_outcome(), code(Code.running)
         stage = jnp.int32(_NEWTON if self.newton is not None and self.newton_first else _GLOBAL)
-        attempt, zero = (
-            self._next_attempt(jnp.int32(_INTERIOR), running, blank.point.residual),
-            jnp.zeros_like(task.tol),
-        )
-        start = _Round(blank, blank.point, stage, attempt, running, zero, zero, jnp.asarray(False))
+        attempt = self._next_attempt(jnp.int32(_INTERIOR), running, blank.point.residual)
+        zero, no = jnp.zeros_like(task.tol), jnp.asarray(False)
+        start = _Round(blank, blank.point, stage, attempt, running, zero, zero, no, no)
 
         def unfinished(state: _Round) -> Array:
             outcome = state.outcome
