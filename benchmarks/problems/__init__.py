@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-import jaxsdp
-
 
 class Case(NamedTuple):
     f: Callable

@@ -45,7 +45,7 @@ class _Round(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Portfolio:
-    """The phases of `Auto`. Newton steps, the interior-point method and the fallback are optional."""
+    """The phases of `Auto`, each of which is optional."""
 
     task: Task
     newton: Backend | None
