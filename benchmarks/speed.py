@@ -55,9 +55,10 @@ def correlation_run(contender, size, count):
     row |= {"with gradient, ms": with_gradient["ms"]}
     if contender == "jaxsdp":
         changed = Cs * (1 + 0.01 * weights * (1 - np.eye(size)))
-        previous = jax.jit(jax.vmap(correlation.solve))(Cs)
-        warm = jax.vmap(lambda pair: correlation.solve(pair[0], warm_start=pair[1]).x)
-        row["warm, ms"] = measure(warm, (changed, previous))[0]["ms"]
+        warm = jax.vmap(lambda pair: correlation.solve(pair[0], warm_start=pair[1]))
+        cold = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(correlation.solve), Cs))
+        warm = compiled(warm, (Cs, cold))[1]
+        row["warm, ms"] = measure(warm, (changed, warm((Cs, cold))), jit=False)[0]["ms"]
     return row | {"error": float(np.abs(X - correlation.reference(np.asarray(Cs))).max())}
 
 

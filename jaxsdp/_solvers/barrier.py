@@ -121,9 +121,8 @@ class Barrier(Method):
         funnel, no = 10 * (1 + violation), jnp.asarray(False)
         # The entries of a large matrix share a unit, but its small ones must not move that freely.
         unit = problem.scale.x if problem.scale else jnp.ones_like(x)
-        grain = 1 / jnp.clip(
-            shared_in_matrices(problem, jnp.abs(x * unit)), 1, jnp.maximum(unit, 1)
-        )
+        size = shared_in_matrices(problem, jnp.abs(x * unit))
+        grain = jnp.where(self.bold, 1, 1 / jnp.clip(size, 1, jnp.maximum(unit, 1)))
         return _State(
             x, t, dual, slack, subproblem, held, grain, model.f, funnel, no, code(Code.running)
         )

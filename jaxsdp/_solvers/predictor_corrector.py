@@ -76,7 +76,7 @@ def _factor(problem: Problem, model: Model, frame: Frame, weights: Packed) -> Sq
         ridge = jnp.where(diagonal > 0, rounding**0.75 * jnp.sqrt(diagonal), rounding**0.5)
         return jnp.linalg.qr(jnp.concatenate([rows, jnp.diag(ridge)]), mode="r").T
 
-    accurate = jnp.all(jnp.diagonal(lower) ** 2 >= 3e3 * rounding * diagonal)
+    accurate = jnp.all(jnp.diagonal(lower) ** 2 >= rounding**0.6 * diagonal)
     return when(~accurate, orthogonal, lower)
 
 
