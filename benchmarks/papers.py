@@ -63,7 +63,7 @@ def runs():
             AugmentedLagrangian(scale=False),
             1e-8,
         )
-    solver = AugmentedLagrangian(stopping="b", fallback="gradient", rho_bar=1.0, scale=False)
+    solver = AugmentedLagrangian(100.0, 10.0, stopping="b", fallback="gradient", scale=False)
     for size, q, figure in (
         (3, 2, "8 steps, 0.22 s"),
         (100, 200, "11 steps, 3.1 s"),

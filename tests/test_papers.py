@@ -157,9 +157,9 @@ def test_augmented_lagrangian_without_unique_multipliers(name):
 )
 def test_augmented_lagrangian_on_case_i(stopping, fallback):
     case, rng = CASES["I"], np.random.default_rng(0)
-    solver = AugmentedLagrangian(rho_bar=1.0, stopping=stopping, fallback=fallback, scale=False)
+    solver = AugmentedLagrangian(100.0, 10.0, stopping, fallback, scale=False)
     for _ in range(3):
-        solution, norms = run(case, published.case_i_start(case, rng), solver, tol=1e-5)
+        solution, norms = run(case, published.case_i_start(case, rng), solver, tol=1e-6)
         # Without RCQ, X is within only the square root of the residual.
         assert solution.success and np.abs(solution.x).max() < 1e-5**0.5
         steps = np.flatnonzero(norms < 1e-5)[0]

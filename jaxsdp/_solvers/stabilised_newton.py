@@ -35,7 +35,7 @@ _EXTRA_STEPS = 3  # past the tolerance, for x to settle
 
 def kink_threshold(size: Scalar) -> Scalar:
     """Beside a kink, ‖F‖ can be the cube of the error: values below this may be tending to zero."""
-    return 2 * jnp.maximum(size, epsilon(size.dtype)) ** (1 / 3)
+    return 4 * jnp.maximum(size, epsilon(size.dtype)) ** (1 / 3)
 
 
 class NewtonState(NamedTuple):

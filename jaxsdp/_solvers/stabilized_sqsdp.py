@@ -97,7 +97,7 @@ class _SQSDP(Method):
             )
 
         # Rounding errors in the new multiplier grow like 1/σ, and must stay below the goal.
-        noise = 30 * epsilon(dtype) * (1 + largest(model.g)) / jnp.maximum(self.tol, state.sigma**2)
+        noise = 4 * epsilon(dtype) * (1 + largest(model.g)) / jnp.maximum(self.tol, state.sigma**2)
         sigma = jnp.maximum(state.sigma, jnp.minimum(noise, 1e-2))
         backend = newton_backend(problem, self.options.linear)
         solver = PenalisedSolver(
