@@ -58,24 +58,20 @@ class Portfolio:
         structure = self.task.problem.structure
         barrier = self.interior and not structure.linear
         infeasible = verdict == Code.infeasible
+        # A linear problem that ends this near has met rounding errors, as the fallback would.
+        rounded = (residual <= self.task.tol**0.5) & (structure.linear and self.interior)
         useful = jnp.stack(
             [
                 jnp.asarray(self.interior),
                 barrier & ~infeasible,
-                jnp.asarray(self.fallback is not None),
-                jnp.asarray(barrier),
+                ~rounded & (self.fallback is not None),
+                jnp.asarray(self.interior),
                 barrier & ~infeasible,
                 jnp.asarray(True),
             ]
         )
         # Where the constraints are affine, a local minimum of the violation is a global one.
         settled = (verdict == Code.unbounded) | (infeasible & structure.affine)
-        # A linear problem that ends this near has met rounding errors, as any method would.
-        settled |= (
-            (residual <= self.task.tol**0.5)
-            & (attempt > _INTERIOR)
-            & (structure.linear and self.interior)
-        )
         first = jnp.argmax(useful & (jnp.arange(_NONE + 1) >= attempt)).astype(jnp.int32)
         return jnp.where(settled, _NONE, first)
 
@@ -163,7 +159,7 @@ class Portfolio:
             state = when(stage < _GLOBAL, lambda state: self._local(state, scale), state)
         if self.interior:
             linear = task.problem.structure.linear
-            interior = PredictorCorrector() if linear else Barrier(bold=attempt == _BOLD)
+            interior = (PredictorCorrector if linear else Barrier)(attempt == _BOLD)
             wanted = (stage == _GLOBAL) & (attempt != _FALLBACK)
             state = when(
                 wanted, partial(self._global, interior, _INTERIOR_STEPS, scale, wanted), state

@@ -4,6 +4,7 @@ The slack S is an unknown of its own, so the start need not be feasible. Equalit
 multiplier steps with the weight 1/δ, which makes redundant ones harmless.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -91,14 +92,18 @@ def _with_ridge(lower: Square) -> Square:
     return when(jnp.min(jnp.abs(jnp.diagonal(lower))) < 10 * ridge, add, lower)
 
 
+@dataclasses.dataclass(frozen=True)
 class PredictorCorrector(Method):
+    again: Array  # a second try, whose nearer start meets other rounding errors
+
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
         identity = problem.cone.identity(x)
-        size = _START * jnp.maximum(largest(problem.evaluate(x)[1]), 1)
+        start = jnp.where(self.again, _START / 10, _START).astype(x.dtype)
+        size = start * jnp.maximum(largest(problem.evaluate(x)[1]), 1)
         infinity = jnp.full_like(size, jnp.inf)
-        slack, dual = size * identity, _START * identity
+        slack, dual = size * identity, start * identity
         no, running = jnp.asarray(False), code(Code.running)
-        return _State(x, slack, dual, _START * size, no, running, infinity, jnp.int32(0))
+        return _State(x, slack, dual, start * size, no, running, infinity, jnp.int32(0))
 
     def step(self, problem: Problem, state: _State) -> _State:
         cone, dtype, model = problem.cone, problem.dtype, problem.linearise(state.x)
