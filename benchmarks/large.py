@@ -28,7 +28,7 @@ def case_i():
     """The error is the absolute KKT residual, recomputed in NumPy."""
     case = published.case_i(1000, 1500.0)
     x0, dual0 = published.case_i_start(case, np.random.default_rng(0))
-    options = {"solver": jaxsdp.AugmentedLagrangian(), "tol": 4e-6, "dual0": dual0, "throw": False}
+    options = {"solver": jaxsdp.AugmentedLagrangian(), "tol": 1e-6, "dual0": dual0, "throw": False}
     seconds, solution = timed(lambda: jaxsdp.solve(case.f, case.g, x0, **options))
     X, (Z, Y) = jax.device_get((solution.x, solution.dual))
     equality, mask = (np.asarray(case.g(M)[1].value) for M in (X, np.ones_like(X)))
