@@ -126,7 +126,9 @@ def make_solution(
     )
 
 
+@eqx.filter_jit
 def raise_on_failure(solution: Solution) -> Solution:
+    """A program of its own, because JAX's persistent cache skips any that has a callback."""
     return solution.status.error_if(solution, ~solution.success)
 
 
@@ -136,10 +138,9 @@ def without_gradient(tree: PyTree) -> PyTree:
 
 
 @eqx.filter_jit
-def _solve(solver: Solver, task: Task, smoothing: Scalar | None, throw: bool) -> Solution:
+def _solve(solver: Solver, task: Task, smoothing: Scalar | None) -> Solution:
     outcome = run_task(*without_gradient((solver, task)))
-    solution = make_solution(solver, task.problem, outcome, smoothing)
-    return raise_on_failure(solution) if throw else solution
+    return make_solution(solver, task.problem, outcome, smoothing)
 
 
 def solve(
@@ -190,4 +191,5 @@ def solve(
         history=history,
         progress=progress,
     )
-    return _solve(solver, task, read_smoothing(smoothing, task.problem.dtype), bool(throw))
+    solution = _solve(solver, task, read_smoothing(smoothing, task.problem.dtype))
+    return raise_on_failure(solution) if throw else solution
