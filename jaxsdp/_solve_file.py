@@ -21,13 +21,29 @@ from ._sdpa.problem import SDPAProblem, read_sdpa
 from ._solution import Solution
 
 
+def _make_private(folder: Path) -> None:
+    """Whoever can write to the cache can run code as its user."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.name != "posix":
+        return
+    status = folder.stat()
+    if status.st_uid != os.getuid():
+        print(f"jaxsdp: {folder} belongs to another user, so nothing is cached.", file=sys.stderr)
+        raise PermissionError(folder)
+    folder.chmod(0o700)
+    if status.st_mode & 0o022:
+        # Others could write here until now, so the programs in it cannot be trusted.
+        for entry in folder.glob("*-cache"):
+            entry.unlink()
+
+
 def _configure() -> None:
     jax.config.update("jax_enable_x64", True)
     if os.environ.get("JAX_COMPILATION_CACHE_DIR") is None:
         # With no home to write to, the solve is only slower.
         with contextlib.suppress(OSError, RuntimeError):
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsdp"
-            cache.mkdir(parents=True, exist_ok=True)
+            _make_private(cache)
             jax.config.update("jax_compilation_cache_dir", str(cache))
 
 

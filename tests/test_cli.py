@@ -37,7 +37,18 @@ def test_solves_saves_plots_and_diagnoses(environment, tmp_path):
         np.testing.assert_allclose(saved["x"], [2, 0.5], atol=1e-6)
         np.testing.assert_allclose(saved["dual_1"], [[1, -2], [-2, 4]], atol=1e-6)
     assert plot.read_bytes().startswith(b"\x89PNG") and set(tmp_path.iterdir()) == {output, plot}
-    assert any((Path(environment["XDG_CACHE_HOME"]) / "jaxsdp").iterdir())
+    cache = Path(environment["XDG_CACHE_HOME"]) / "jaxsdp"
+    assert any(cache.glob("*-cache")) and (os.name != "posix" or cache.stat().st_mode & 0o077 == 0)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_cache_that_others_could_write_is_closed_and_emptied(tmp_path):
+    cache = tmp_path / "jaxsdp"
+    cache.mkdir()
+    cache.chmod(0o777)
+    (cache / "planted-cache").touch()
+    run(os.environ | {"XDG_CACHE_HOME": str(tmp_path)}, "solve", tmp_path / "missing.dat-s")
+    assert cache.stat().st_mode & 0o777 == 0o700 and not any(cache.iterdir())
 
 
 def test_any_other_status_exits_with_one(environment):
