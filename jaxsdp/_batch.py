@@ -10,13 +10,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from ._layout import Layout
 from ._linear.choice import dense_bytes
+from ._model.program import Program
 from ._numerics import Scalar
-from ._program import Program
 from ._progress import show_count
+from ._sealed import replicated, sealed
 from ._solution import Solution
 from ._solve import (
     UNLIMITED,
@@ -40,8 +42,9 @@ class _Plan:
 
     program: Program
     structure: Any
+    unknowns: Layout
     chunk: int
-    mesh: Mesh | None
+    mesh: Mesh | AbstractMesh | None
     progress: bool
     throw: bool
 
@@ -112,19 +115,22 @@ def _run_queue(plan: _Plan, report: Callable, solver: Solver, shared: list, batc
     return jax.lax.while_loop(lambda queue: queue.head < queue.tail, advance, start).outcomes
 
 
-def _solve_shard(plan: _Plan, total: int, common: tuple, batch: list[Array]) -> Solution:
-    solver, shared, smoothing = common
-    count = len(batch[0])
+@sealed
+def _run_shard(plan: _Plan, total: int, first: Array, *problems: Any) -> Outcome:
+    """Only the `first` shard reports its progress."""
 
     def report(done: Array) -> None:
         if plan.progress:
-            first = plan.mesh is None or jax.lax.axis_index(plan.mesh.axis_names) == 0
-            jax.lax.cond(first, lambda: show_count(done / count, total), lambda: None)
+            fraction = done / len(problems[-1][0])
+            jax.lax.cond(first, lambda: show_count(fraction, total), lambda: None)
 
-    outcomes = _run_queue(plan, report, *without_gradient((solver, shared, batch)))
+    return _run_queue(plan, report, *problems)
 
-    # The derivative's factors are rebuilt chunk by chunk in reverse mode, not stored.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+
+@sealed
+def _finish(plan: _Plan, common: tuple, batch: list[Array], outcomes: Outcome) -> Solution:
+    solver, shared, smoothing = common
+
     def finish(instance: tuple[list, Outcome]) -> Solution:
         problem = plan.task(shared, instance[0]).problem
         return eqx.filter(make_solution(solver, problem, instance[1], smoothing), eqx.is_array)
@@ -132,26 +138,49 @@ def _solve_shard(plan: _Plan, total: int, common: tuple, batch: list[Array]) -> 
     return jax.lax.map(finish, (batch, outcomes), batch_size=plan.chunk)
 
 
+def _sharded(run: Callable, mesh: Mesh | AbstractMesh, common: tuple, batch: list) -> Solution:
+    split = PartitionSpec(mesh.axis_names)
+    if mesh.explicit_axes:
+        batch = jax.reshard(batch, NamedSharding(mesh, PartitionSpec(mesh.explicit_axes)))
+    specs = PartitionSpec(), split
+    return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(
+        jax.tree.map(replicated, common), batch
+    )
+
+
 @eqx.filter_jit
 def _solve_batch(
     plan: _Plan, solver: Solver, shared: list[Array], batch: list[Array], smoothing: Scalar | None
 ) -> Solution:
-    total = len(batch[0])
-    padding = -total % (plan.chunk * (plan.mesh.size if plan.mesh else 1))
-    batch = [jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, axis=0)]) for leaf in batch]
+    total, mesh = len(batch[0]), plan.mesh
+    if padding := -total % (plan.chunk * (mesh.size if mesh else 1)):
+        batch = [
+            jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, axis=0)])
+            for leaf in map(replicated, batch)
+        ]
     common, rest = eqx.partition((solver, shared, smoothing), eqx.is_array)
 
     def run(common: tuple, batch: list[Array]) -> Solution:
-        return _solve_shard(plan, total, eqx.combine(common, rest), batch)
+        common = eqx.combine(common, rest)
+        first = jnp.asarray(mesh is None or jax.lax.axis_index(mesh.axis_names) == 0)
+        outcomes = _run_shard(plan, total, first, *without_gradient((*common[:2], batch)))
+        return _finish(plan, common, batch, outcomes)
 
-    if plan.mesh is not None:
-        split = PartitionSpec(plan.mesh.axis_names)
-        specs = PartitionSpec(), split
-        run = jax.shard_map(run, mesh=plan.mesh, in_specs=specs, out_specs=split, check_vma=False)
-    solution = jax.tree.map(lambda leaf: leaf[:total], run(common, batch))
-    layout = plan.task(shared, [leaf[0] for leaf in batch]).problem.structure.unknowns
-    solution = dataclasses.replace(solution, x=layout.tree(jax.tree.leaves(solution.x)))
+    solution = _sharded(run, mesh, common, batch) if mesh else run(common, batch)
+    if padding:
+        solution = jax.tree.map(lambda leaf: replicated(leaf)[:total], solution)
+    solution = dataclasses.replace(solution, x=plan.unknowns.tree(jax.tree.leaves(solution.x)))
     return raise_on_failure(solution) if plan.throw else solution
+
+
+def _batch_mesh(mesh: Mesh | None, batch: list[Array]) -> Mesh | AbstractMesh | None:
+    """The mesh to split the batch over: by default, the one that it is split over already."""
+    shardings = [jax.typeof(leaf).sharding for leaf in batch]
+    if mesh is None:
+        return next((sharding.mesh for sharding in shardings if sharding.spec[0]), None)
+    in_use = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in shardings)]
+    # Where the user's types name no mesh, those of the results must not start to.
+    return mesh if mesh.abstract_mesh in in_use else Mesh(mesh.devices, mesh.axis_names)
 
 
 def _leaf_axes(in_axes: Any, inputs: dict[str, PyTree]) -> list[int | None]:
@@ -238,21 +267,22 @@ def solve_batch(
     smoothing = options.pop("smoothing", None)
     starts = {name: options.pop(name, None) for name in ("dual0", "warm_start")}
     shared, batch, join = _split({"x0": x0, "args": args, **starts}, in_axes)
-    tasks = []
+    found = []
 
     def build(shared: list, instance: list) -> list[Array]:
-        tasks.append(make_task(f, g, solver=solver, **join(shared, instance), **options))
-        return jax.tree.leaves(tasks[0])
+        task = make_task(f, g, solver=solver, **join(shared, instance), **options)
+        leaves, structure = jax.tree.flatten(task)
+        found.extend([structure, task.problem.structure, dense_bytes(task.problem)])
+        return leaves
 
     canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
     like = [jax.ShapeDtypeStruct(leaf.shape[1:], canonical(leaf.dtype)) for leaf in batch]
-    program, shared = Program.trace(build, [jnp.asarray(leaf) for leaf in shared], like, f)
-    problem = tasks[0].problem
-    each = math.ceil(len(batch[0]) / (mesh.size if mesh else 1))
+    program, shared = Program.trace(build, [jnp.asarray(leaf) for leaf in shared], like)
+    tree, structure, size = found
+    devices = _batch_mesh(mesh, batch)
+    each = math.ceil(len(batch[0]) / (devices.size if devices else 1))
     if chunk_size is None:
-        chunk_size = max(1, min(max(each // 32, 16), 256, int(_CHUNK_BYTES / dense_bytes(problem))))
-    # The compiler lays out whatever is outside the shards, whichever axis types the mesh has.
-    mesh = mesh and Mesh(mesh.devices, mesh.axis_names)
-    structure = jax.tree.structure(tasks[0])
-    plan = _Plan(program, structure, min(int(chunk_size), each), mesh, bool(progress), bool(throw))
-    return _solve_batch(plan, solver, shared, batch, read_smoothing(smoothing, problem.dtype))
+        chunk_size = max(1, min(max(each // 32, 16), 256, int(_CHUNK_BYTES / size)))
+    chunk = min(int(chunk_size), each)
+    plan = _Plan(program, tree, structure.unknowns, chunk, devices, bool(progress), bool(throw))
+    return _solve_batch(plan, solver, shared, batch, read_smoothing(smoothing, structure.dtype))

@@ -4,6 +4,7 @@ This is `jax.custom_jvp` as a primitive. Differentiating `lax.scan` in reverse m
 `custom_jvp` calls in its body, so a second derivative through it would be silently wrong.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -40,11 +41,15 @@ def _jvp(inputs: Sequence, tangents: Sequence, *, rule: Rule, count: int) -> tup
     return values, list(rule(values, operands, changes))
 
 
+def _mapped(rule: Rule, axes: list, *arguments: list) -> Sequence[Array]:
+    return jax.vmap(rule, (0, axes, axes))(*arguments)
+
+
 def _batch(inputs: Sequence, axes: Sequence, *, rule: Rule, count: int) -> tuple:
     size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
     values = [batching.bdim_at_front(inputs[i], axes[i], size) for i in range(count)]
     own = list(axes[count:])
-    batched = jax.vmap(rule, (0, own, own))
+    batched = functools.partial(_mapped, rule, own)
     return with_derivative(batched, values, inputs[count:]), [0] * count
 
 

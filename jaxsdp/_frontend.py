@@ -1,5 +1,6 @@
 """From the user's `f`, `g`, `x0` and `args` to a `Problem`, refusing bad input on the way."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +13,10 @@ from jaxtyping import Array, PyTree
 
 from ._cones.zero import ZeroCone
 from ._layout import Layout, Leaf, group_constraints, read_constraints, read_unknowns, real_array
+from ._model.program import Program
 from ._numerics import Packed, Unknowns
 from ._problem import Problem, Structure
-from ._program import Program
+from ._sealed import replicated, sealed
 
 
 class _Omitted:
@@ -23,6 +25,12 @@ class _Omitted:
 
 
 OMITTED: Any = _Omitted()
+
+
+@sealed
+def pack(layout: Layout, arrays: list[Array], dtype: np.dtype) -> Array:
+    """`layout.pack`, for arrays as the user has them."""
+    return layout.pack(arrays, dtype)
 
 
 def _check_signature(function: Any, name: str, with_args: bool) -> None:
@@ -48,7 +56,8 @@ def _check_signature(function: Any, name: str, with_args: bool) -> None:
 
 def _working_precision(x: list[Array], args: list[Array]) -> np.dtype:
     floats = [array for array in x + args if jnp.issubdtype(array.dtype, jnp.floating)]
-    dtype = np.dtype(jnp.result_type(*floats))
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = np.dtype(jnp.result_type(*floats))
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"x0 and args are {dtype}, which is too coarse. Use float32 or float64.")
     return dtype
@@ -60,17 +69,43 @@ def _as_data(path: Any, leaf: Any) -> Any:
         return leaf
     if jnp.iscomplexobj(leaf):
         real_array(leaf, "args" + jax.tree_util.keystr(path))
-    return jnp.asarray(leaf)
+    return replicated(jnp.asarray(leaf))
 
 
-def _degree(f: Program) -> int:
-    return next((order for order in (1, 2) if not f.dependence(order)[0].on_x), 3)
+def _trace(function: Callable, name: str, data: list[Array], x: list) -> tuple[Program, list]:
+    program, parameters = Program.trace(function, data, x)
+    if any(isinstance(parameter, jax.Ref) for parameter in parameters):
+        raise TypeError(
+            f"{name} closes over a jax.Ref, and a solve needs a pure function. Read the ref "
+            "before the solve, and pass its value."
+        )
+    if program.has_while_loop:
+        _require_reverse_mode(program, name, parameters, x)
+    return program, parameters
+
+
+@sealed
+def _gradient(program: Program, parameters: list[Array], x: list[Array]) -> list[Array]:
+    return jax.grad(lambda x: sum(map(jnp.sum, program(parameters, x)), 0.0))(x)
+
+
+def _require_reverse_mode(program: Program, name: str, parameters: list[Array], x: list) -> None:
+    try:
+        jax.eval_shape(functools.partial(_gradient, program), parameters, x)
+    except ValueError as error:
+        if "does not work for lax.while_loop" not in str(error):
+            raise
+        raise ValueError(
+            f"{name} passes x through a lax.while_loop, or a fori_loop with traced bounds, and JAX "
+            "has no reverse derivative for those. Use lax.scan or a fori_loop with fixed bounds, "
+            "or give the loop its derivative with jax.custom_jvp or jax.lax.custom_root."
+        ) from None
 
 
 def _direct_sources(g: Program, unknowns: Layout, leaves: list[Leaf]) -> tuple[int | None, ...]:
     """For each constraint, the unknown that it is, as in X ⪰ 0; each unknown at most once."""
     sources: list[int | None] = []
-    for leaf, dependence in zip(leaves, g.dependence(1), strict=True):
+    for leaf, dependence in zip(leaves, g.dependence, strict=True):
         source = dependence.copy_of
         direct = (
             source is not None
@@ -114,24 +149,22 @@ def build_problem(
         found.extend([structure, leaves])
         return [array.astype(dtype) for array in arrays]
 
-    with jax.default_matmul_precision("highest"):
-        f_program, f_parameters = Program.trace(objective, data, like, f)
-        g_program, g_parameters = Program.trace(constraints, data, like, g)
+    f_program, f_parameters = _trace(objective, "f", data, like)
+    g_program, g_parameters = _trace(constraints, "g", data, like)
     tree, leaves = found
     sources = _direct_sources(g_program, unknowns, leaves)
     layout, cone = group_constraints(
         tree,
         leaves,
-        affine=[not dependence.on_x for dependence in g_program.dependence(1)],
+        affine=[dependence.degree <= 1 for dependence in g_program.dependence],
         direct=[source is not None for source in sources],
     )
-    structure = Structure(
-        f_program, g_program, unknowns, layout, cone, dtype, _degree(f_program), sources
-    )
-    return Problem(structure, (f_parameters, g_parameters)), unknowns.pack(start, dtype)
+    degree = max(f_program.dependence[0].degree, 1)
+    structure = Structure(f_program, g_program, unknowns, layout, cone, dtype, degree, sources)
+    return Problem(structure, (f_parameters, g_parameters)), pack(unknowns, start, dtype)
 
 
 def read_dual(problem: Problem, dual: PyTree, name: str) -> Packed:
     """Multipliers shaped like what `g` returns, as a flat vector."""
     layout = problem.structure.constraints
-    return layout.pack(layout.arrays(dual, name, "what g returns"), problem.dtype)
+    return pack(layout, layout.arrays(dual, name, "what g returns"), problem.dtype)

@@ -77,7 +77,6 @@ def _least_norm(system: StabilisedSystem, split: int, usable: Array, target: Joi
     return when(usable & ~converged & jnp.isfinite(size), general, solution)
 
 
-@jax.default_matmul_precision("highest")
 def _rule(
     structure: Structure, linear: Linear, tree: Any, result: list, leaves: list, changes: list
 ) -> tuple[Unknowns, Packed, Scalar]:

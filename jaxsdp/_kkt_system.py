@@ -1,5 +1,6 @@
 """The KKT geometry, for those who build methods on it."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,6 +14,27 @@ from ._frontend import OMITTED, build_problem, read_dual
 from ._kkt import Joint, Pair
 from ._layout import inertia
 from ._problem import Problem
+from ._sealed import sealed
+
+_pair_from_dual = sealed(_kkt.pair_from_dual)
+_retract, _correct = sealed(_kkt.retract), sealed(_kkt.correct)
+
+
+def _in_frame(point: Pair, operator: Callable[[Joint], Joint], vector: Joint) -> Joint:
+    split = len(point.x)
+    result = operator(vector.at[split:].set(point.frame.rotate(vector[split:])))
+    return result.at[split:].set(point.frame.unrotate(result[split:]))
+
+
+@sealed
+def _differential(problem: Problem, point: Pair, element: float | None, vector: Joint) -> Joint:
+    return _in_frame(point, _kkt.differential(problem, point, element).apply, vector)
+
+
+@sealed
+def _tangent(point: Pair, direction: Joint) -> Joint:
+    normal = jnp.pad(point.frame.normal(), (len(point.x), 0))
+    return _in_frame(point, lambda vector: jnp.where(normal, 0, vector), direction)
 
 
 class KKTSystem(eqx.Module):
@@ -47,7 +69,7 @@ class KKTSystem(eqx.Module):
     def point(self, x: PyTree, dual: PyTree) -> Pair:
         """The point (x, Z). Eigenvalues of G that are zero but for rounding are in β."""
         parts = jnp.split(self.flatten(x, dual), [self._problem.size])
-        return _kkt.pair_from_dual(self._problem, *parts, 0.0)
+        return _pair_from_dual(self._problem, *parts, 0.0)
 
     def primal_dual(self, point: Pair) -> tuple[PyTree, PyTree]:
         """The inverse of `point`."""
@@ -62,33 +84,27 @@ class KKTSystem(eqx.Module):
         """F = (∇f − g′*Z, Π(G) − g)."""
         return jnp.concatenate([point.stationarity, point.feasibility])
 
-    def _in_frame(self, point: Pair, operator: Callable[[Joint], Joint], vector: Joint) -> Joint:
-        split = self._problem.size
-        result = operator(vector.at[split:].set(point.frame.rotate(vector[split:])))
-        return result.at[split:].set(point.frame.unrotate(result[split:]))
-
     def dF(self, point: Pair, element: float | None = None) -> lx.AbstractLinearOperator:
         """dF(v, H) = (∇²L v + g′*(H − g′v), ξ(H) − g′v), as a Lineax operator.
 
         By default this is the differential along the stratum, and it ignores H_ββ. With an
         `element` in [0, 1] it is the square generalised Jacobian that has Ξ_ββ = element.
         """
-        apply = _kkt.differential(self._problem, point, element).apply
+        apply = functools.partial(_differential, self._problem, point, element)
         like = jax.ShapeDtypeStruct((self.size,), self._problem.dtype)
-        return lx.FunctionLinearOperator(lambda vector: self._in_frame(point, apply, vector), like)
+        return lx.FunctionLinearOperator(apply, like)
 
     def tangent(self, point: Pair, direction: Joint) -> Joint:
         """The projection of (v, H) onto the tangent space of the stratum, H_ββ = 0."""
-        normal = jnp.pad(point.frame.normal(), (self._problem.size, 0))
-        return self._in_frame(point, lambda vector: jnp.where(normal, 0, vector), direction)
+        return _tangent(point, direction)
 
     def retract(self, point: Pair, direction: Joint) -> Pair:
         """Moves x by v, and G to the point nearest G + H with the same inertia.
 
         An eigenvalue that would cross zero is set to zero, and joins β.
         """
-        return _kkt.retract(self._problem, point, *jnp.split(direction, [self._problem.size]))
+        return _retract(self._problem, point, *jnp.split(direction, [self._problem.size]))
 
     def correct(self, point: Pair, delta: ArrayLike) -> Pair:
         """Sets each eigenvalue of G with |λ| ≤ `delta` to zero."""
-        return _kkt.correct(self._problem, point, delta)
+        return _correct(self._problem, point, jnp.asarray(delta))

@@ -18,6 +18,7 @@ from ._cones.product import Frame, Group, ProductCone
 from ._cones.psd import PSDCone
 from ._cones.second_order import SecondOrderCone
 from ._cones.zero import ZeroCone
+from ._sealed import replicated
 from ._wrappers import PSD, Constraint, NonNegative, SecondOrder, Symmetric, Zero
 
 
@@ -32,8 +33,11 @@ def real_array(value: Any, name: str) -> Array:
             f"{name} is complex, and jaxsdp works with real numbers only. Split it into real "
             "and imaginary parts: a Hermitian A + iB is PSD when [[A, -B], [B, A]] is."
         )
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return replicated(array)
     # The product is weakly typed, so integers do not decide the precision.
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+    with jax.numpy_dtype_promotion("standard"):
+        return replicated(array) * 1.0
 
 
 def require_square(shape: tuple[int, ...], name: str) -> None:

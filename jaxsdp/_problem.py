@@ -13,8 +13,8 @@ from jaxtyping import Array, PyTree
 
 from ._cones.product import ProductCone
 from ._layout import Layout
+from ._model.program import Program
 from ._numerics import Packed, Scalar, Unknowns
-from ._program import Program
 
 
 @dataclasses.dataclass(frozen=True)

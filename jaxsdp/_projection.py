@@ -12,6 +12,7 @@ from ._cones.psd import PSDCone
 from ._derivative_rule import with_derivative
 from ._layout import real_array, require_square
 from ._numerics import Packed, divide
+from ._sealed import sealed
 
 
 def _absolute_rule(cone: ProductCone, values: list, operands: list, changes: list) -> list[Packed]:
@@ -56,12 +57,11 @@ def project_psd(A: Float[ArrayLike, "... n n"]) -> Float[Array, "... n n"]:
     return _project_psd(A) if A.size else A
 
 
-@jax.jit
+@sealed
 def _project_psd(A: Array) -> Array:
     psd = PSDCone(A.shape[-1])
     members = math.prod(A.shape[:-2])
-    with jax.default_matmul_precision("highest"):
-        point = psd.pack(A).reshape(-1)
-        frame = ProductCone((Group(psd, members),)).decompose(jax.lax.stop_gradient(point))
-        projected = project(frame.corrected(frame.rounding()), point)
+    point = psd.pack(A).reshape(-1)
+    frame = ProductCone((Group(psd, members),)).decompose(jax.lax.stop_gradient(point))
+    projected = project(frame.corrected(frame.rounding()), point)
     return psd.unpack(projected.reshape(members, -1)).reshape(A.shape)

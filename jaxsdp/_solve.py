@@ -1,6 +1,7 @@
 """`solve`: the checks, the compiled run, the derivative rule and the errors."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._frontend import OMITTED, build_problem, read_dual
+from ._frontend import OMITTED, build_problem, pack, read_dual
 from ._implicit import Solved, attach_derivative
 from ._linear.sparse import find_entries
 from ._numerics import Scalar, default_tolerance, epsilon
 from ._problem import Problem
 from ._progress import show_step
+from ._sealed import sealed
 from ._solution import Code, Solution, to_status
 from ._solvers.auto import Auto
 from ._solvers.base import Outcome, Solver, Task, first_code
@@ -69,7 +71,7 @@ def make_task(
     if warm_start is not None:
         if not isinstance(warm_start, Solution):
             raise TypeError("warm_start must be a Solution. To give a point, use x0 and dual0.")
-        x = layout.pack(layout.arrays(warm_start.x, "warm_start.x", "x0"), dtype)
+        x = pack(layout, layout.arrays(warm_start.x, "warm_start.x", "x0"), dtype)
         dual = read_dual(problem, warm_start.dual, "warm_start.dual")
     return Task(
         dataclasses.replace(problem, entries=find_entries(problem)),
@@ -80,6 +82,7 @@ def make_task(
         jnp.int32(UNLIMITED),
         has_dual=dual0 is not None or warm_start is not None,
         history_rows=int(max_steps) + 1 if history else 0,
+        history_filler=np.inf if jax.debug_nans.value else None,
         progress=bool(progress),
     )
 
@@ -90,11 +93,10 @@ def read_smoothing(smoothing: ArrayLike | None, dtype: np.dtype) -> Scalar | Non
     return _number(smoothing, "smoothing", dtype, 0, "it must be finite and not negative.")
 
 
-@eqx.filter_jit
+@sealed
 def run_task(solver: Solver, task: Task) -> Outcome:
     """Runs the solver, and lets the residual decide between the statuses."""
-    with jax.default_matmul_precision("highest"):
-        outcome = solver._run(task)
+    outcome = solver._run(task)
     residual, reason = outcome.point.residual, outcome.code
     verdict = first_code(
         (reason == Code.unbounded, Code.unbounded),
@@ -107,9 +109,14 @@ def run_task(solver: Solver, task: Task) -> Outcome:
     )
     if task.progress:
         show_step(outcome.steps, -1, residual)
-    return outcome._replace(code=verdict)
+    history = outcome.history
+    if task.history_filler is not None:
+        fill = functools.partial(jnp.nan_to_num, nan=task.history_filler, posinf=np.inf)
+        history = jax.tree.map(fill, history)
+    return outcome._replace(code=verdict, history=history)
 
 
+@sealed
 def make_solution(
     solver: Solver, problem: Problem, outcome: Outcome, smoothing: Scalar | None
 ) -> Solution:
@@ -126,9 +133,9 @@ def make_solution(
     )
 
 
-@eqx.filter_jit
+@sealed
 def raise_on_failure(solution: Solution) -> Solution:
-    """A program of its own, because JAX's persistent cache skips any that has a callback."""
+    """A program of its own, because the persistent cache of JAX 0.10 skips any with a callback."""
     return solution.status.error_if(solution, ~solution.success)
 
 

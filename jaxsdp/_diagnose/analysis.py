@@ -19,6 +19,7 @@ from .._numerics import Packed, Scalar, Unknowns, by_precision, largest, probes
 from .._problem import Problem, Scale
 from .._residual import relative_residual
 from .._scaling import PROBES, constraint_change, measure_scale
+from .._sealed import sealed
 from .conditions import (
     Thresholds,
     beta_pencil,
@@ -47,7 +48,7 @@ class _Local(NamedTuple):
     hessian: Array
 
 
-@jax.jit
+@sealed
 def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     cone, model, layout = problem.cone, problem.linearise(x), problem.structure.unknowns
     tiny = by_precision(x.dtype, 1e-4, 1e-2)
@@ -86,7 +87,7 @@ def _value_units(frame: Frame, scale: Scale) -> Array:
     return jnp.where(frame.signed > 0, g_unit, scale.f / g_unit)
 
 
-@jax.jit
+@sealed
 def _linearisation(problem: Problem, x: Unknowns, frame: Frame) -> tuple[Array, Array]:
     pair = pair_at(problem, x, frame)
     F = pair.in_frame()

@@ -3,11 +3,11 @@
 Each is over a pencil M(w) = Σ wₖMₖ. Sizes are padded to powers of two, so that few get compiled.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._sealed import sealed
 from .._solve import solve
 from .._solvers.interior_point import InteriorPoint
 from .._wrappers import SecondOrder, Zero
@@ -28,7 +28,7 @@ def lowest(matrix: np.ndarray) -> float:
     return float(np.linalg.eigvalsh(matrix)[0])
 
 
-@jax.jit
+@sealed
 def _maximise_lowest(constant: Array, pencil: Array) -> tuple[Array, Array]:
     def g(x: tuple) -> tuple:
         t, w = x
@@ -57,7 +57,7 @@ def best_lowest(constant: np.ndarray, pencil: np.ndarray) -> tuple[float, float]
     return lowest(constant + np.tensordot(w, pencil, 1)), float(above)
 
 
-@jax.jit
+@sealed
 def _minimise_on_slice(form: Array, constant: Array, pencil: Array, start: Array) -> tuple:
     def g(w: Array) -> tuple:
         matrix = jnp.tensordot(w, pencil, 1)

@@ -7,12 +7,13 @@ import numpy as np
 
 from .._numerics import Unknowns, probes
 from .._problem import Problem
+from .._sealed import sealed
 from .conditions import Thresholds
 
 _WILD = 1e5
 
 
-@jax.jit
+@sealed
 def _observe(problem: Problem, x: Unknowns) -> tuple[list, list, Unknowns]:
     """The constraints as the user wrote them, their change, and what depends on each unknown."""
     layout, nudge = problem.structure.unknowns, probes(1, problem.size)[0] * (1e-2 + 0 * x)

@@ -5,7 +5,6 @@ of the Fᵢ that costs their number squared, in place of a pair of matrix produc
 (Fujisawa, Kojima and Nakata, Mathematical Programming 79, 1997).
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from .._cones.product import Frame, Group
 from .._cones.psd import PSDCone
 from .._numerics import Packed
 from .._problem import Entries, Model, Problem
+from .._sealed import sealed
 from .dense import Square, gram, images
 
 # Looking for the entries costs a compilation, which only a large block repays.
@@ -37,7 +37,7 @@ def _is_candidate(group: Group, unknowns: int) -> bool:
     return single and _dense_flops(group, unknowns) > _WORTHWHILE_FLOPS
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@sealed
 def _columns(problem: Problem, first: Array, count: int) -> Array:
     units = jax.nn.one_hot(first + jnp.arange(count), problem.size, dtype=problem.dtype)
     return jax.vmap(problem.linearise(jnp.zeros(problem.size, problem.dtype)).push)(units)
@@ -53,7 +53,9 @@ def find_entries(problem: Problem) -> tuple[Entries | None, ...] | None:
     if not structure.linear or not any(wanted) or size * cone.dimension > _MAX_SCAN:
         return None
     parameters = problem.parameters[1]
-    needed = frozenset().union(*(output.parameters for output in structure.g.dependence(1)))
+    needed = frozenset().union(
+        *(output.slope for output in structure.g.dependence if output.degree)
+    )
     closed_over = structure.g.closed_over
     if any(i >= closed_over or isinstance(parameters[i], jax.core.Tracer) for i in needed):
         return None

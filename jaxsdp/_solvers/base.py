@@ -63,6 +63,7 @@ class Task(eqx.Module):
     max_rounds: Array
     has_dual: bool = eqx.field(static=True)
     history_rows: int = eqx.field(static=True)
+    history_filler: float | None = eqx.field(static=True)  # in place of NaN, for `debug_nans`
     progress: bool = eqx.field(static=True)
 
     def blank_outcome(self) -> Outcome:

@@ -1,0 +1,57 @@
+"""A user's function as a traced program: a value that can be compared."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+from . import tracing
+
+
+class Program:
+    """A function `(parameters, x) -> arrays` of lists of arrays.
+
+    The parameters are `args` and everything the function closed over. Programs that compute the
+    same thing are equal, so a new closure reuses a compiled solve, and a changed global never
+    meets a stale one.
+    """
+
+    def __init__(self, jaxpr: tracing.Jaxpr, closed_over: int, unknowns: int):
+        self.closed_over = closed_over  # these parameters come first
+        self._jaxpr, self._unknowns = jaxpr, unknowns
+        self._key = tracing.fingerprint(jaxpr)
+        self._hash = hash(self._key)
+
+    @classmethod
+    def trace(
+        cls, function: Callable, args: Sequence[Array], x: Sequence[Any]
+    ) -> tuple["Program", list[Array]]:
+        """Traces `function(args, x)`, and returns the program with its parameters."""
+
+        def flat(*inputs: Array) -> list[Array]:
+            return function(list(inputs[: len(args)]), list(inputs[len(args) :]))
+
+        with jax.default_matmul_precision("highest"):
+            jaxpr, constants = tracing.trace(flat, [*args, *x])
+            return cls(jaxpr, len(constants), len(x)), [*constants, *args]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def __call__(self, parameters: Sequence[Array], x: Sequence[Array]) -> list[Array]:
+        return tracing.run(self._jaxpr, *parameters, *x)
+
+    @functools.cached_property
+    def dependence(self) -> tuple[tracing.Dependence, ...]:
+        """How each output depends on x and on the parameters."""
+        return tracing.dependence(self._jaxpr, self._unknowns)
+
+    @property
+    def has_while_loop(self) -> bool:
+        return tracing.uses(self._jaxpr, "while")

@@ -1,0 +1,558 @@
+"""The only file that looks inside a jaxpr: to compare two, to find their degree, and to run one.
+
+The first two are optimisations. If a JAX defeats them, they warn and assume the worst.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from types import FunctionType
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+T = TypeVar("T")
+Equation = Any
+Jaxpr = Any  # with or without constants: JAX 0.12 has one class for both, and older ones two
+
+CUSTOM_JVP, CUSTOM_VJP = "custom_jvp_call", "custom_vjp_call"
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def _open(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def _inner(value: Any) -> Iterator[Jaxpr]:
+    """The jaxprs in a parameter of an equation."""
+    if _is_jaxpr(value):
+        yield value
+    elif isinstance(value, tuple | list):
+        yield from (jaxpr for item in value for jaxpr in _inner(item))
+
+
+def _interpret(jaxpr: Jaxpr, inputs: Sequence[T], constant: Callable, apply: Callable) -> list[T]:
+    """Runs a jaxpr on any kind of value, with `apply(equation, inputs)` for each equation."""
+    body, constants = _open(jaxpr)
+    given = [*map(constant, constants), *inputs]
+    known = dict(zip([*body.constvars, *body.invars], given, strict=True))
+
+    def read(atom: Any) -> T:
+        return constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in body.eqns:
+        results = apply(equation, [read(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in body.outvars]
+
+
+def trace(function: Callable, inputs: Sequence[Any]) -> tuple[Jaxpr, list[Array]]:
+    """The jaxpr of `function(*inputs)`, which takes first the arrays that it closed over.
+
+    Those come with it. The jaxpr holds none of them, so keeping it leaks no tracer.
+    """
+    body, constants = _open(jax.make_jaxpr(function)(*inputs))
+
+    def explicit(constants: list[Array], inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(body, constants, *inputs)
+
+    return jax.make_jaxpr(explicit)(list(constants), list(inputs)), list(constants)
+
+
+def _occurs(jaxpr: Jaxpr, name: str) -> bool:
+    return any(
+        equation.primitive.name == name
+        or any(_occurs(inner, name) for inner in _inner(tuple(equation.params.values())))
+        for equation in _open(jaxpr)[0].eqns
+    )
+
+
+def _known(test: Callable[..., bool], *arguments: Any) -> bool:
+    try:
+        return test(*arguments)
+    except Exception as error:
+        _warn("it evaluates them just as they are", error)
+        return False
+
+
+def uses(jaxpr: Jaxpr, name: str) -> bool:
+    """Whether this primitive is known to occur, at any depth."""
+    return _known(_occurs, jaxpr, name)
+
+
+def effects(jaxpr: Jaxpr) -> Any:
+    """Those that show outside it. Its own refs do not."""
+    return {effect for effect in jaxpr.effects if "MutableArray" not in type(effect).__name__}
+
+
+def plain_type(kind: Any) -> Any:
+    """The type of an array, less its mesh."""
+    if not isinstance(kind, jax.core.ShapedArray):
+        return kind
+    nowhere = NamedSharding(AbstractMesh((), ()), PartitionSpec())
+    return jax.core.ShapedArray(kind.shape, kind.dtype, kind.weak_type, sharding=nowhere)
+
+
+def _warn(consequence: str, error: Exception) -> None:
+    warnings.warn(
+        f"jaxsdp cannot read f and g as JAX {jax.__version__} traces them ({error!r}), so "
+        f"{consequence}. The answers are not affected. A newer jaxsdp may know this JAX.",
+        stacklevel=2,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Operation:
+    """One equation, as a function from arrays to a list of arrays."""
+
+    primitive: core.Primitive
+    options: tuple[tuple[str, Any], ...]
+
+    @classmethod
+    def of(cls, equation: Equation) -> "Operation":
+        return cls(equation.primitive, tuple(equation.params.items()))
+
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    def __call__(self, *inputs: Array) -> list[Array]:
+        result = self.primitive.bind(*inputs, **self.primitive.get_bind_params(dict(self.options)))
+        return list(result) if self.primitive.multiple_results else [result]
+
+
+def of_some(function: Callable, inputs: Sequence[Any], moving: Sequence[int]) -> Callable:
+    """`function` of the inputs at these places, with the others fixed."""
+
+    def restricted(*values: Array) -> Any:
+        changed = dict(zip(moving, values, strict=True))
+        return function(*(changed.get(index, value) for index, value in enumerate(inputs)))
+
+    return restricted
+
+
+def is_float(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+# Comparing
+
+
+class _Unprovable(Exception):
+    """Nothing shows that this program is the same as another."""
+
+
+_DEEPEST_RULE = 4  # rules that call ever new rules have no finite description
+_MOST_PATTERNS = 64  # of inputs with a tangent, for a rule that can tell them apart
+
+
+class _Identity:
+    """Compares an object, hashable or not, by identity."""
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+class _Contents:
+    """Compares an array by its entries. One that has since been changed in place equals nothing."""
+
+    def __init__(self, array: Any):
+        self._array = array
+        self._digest = self._measure()
+
+    def _measure(self) -> Hashable:
+        array = np.asarray(self._array)
+        return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Contents)
+            and self._digest == other._digest == self._measure() == other._measure()
+        )
+
+
+def _array_key(array: Any) -> Hashable:
+    if isinstance(array, jax.core.Tracer):
+        raise _Unprovable
+    if not isinstance(array, jax.Array):
+        return _Contents(array)
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return array.dtype, _array_key(jax.random.key_data(array))
+    return _Contents(array) if array.is_fully_addressable else _Identity(array)
+
+
+def _closure_key(function: FunctionType, path: tuple) -> Hashable:
+    """A callback is a new closure in each trace, and runs the same code on the same values."""
+    if _Identity(function) in path:
+        return _Identity(function)
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    bound = _key(
+        (cells, function.__defaults__, function.__kwdefaults__), (*path, _Identity(function))
+    )
+    return _Identity(function.__code__), _Identity(function.__globals__), bound
+
+
+def _key(value: Any, path: tuple | None) -> Hashable:
+    """Equal for equal values. `path` holds the rules being described; None leaves rules out."""
+    if _is_jaxpr(value):
+        return _jaxpr_key(value, path)
+    if isinstance(value, np.ndarray | jax.Array):
+        return _array_key(value)
+    if isinstance(value, float | complex):
+        return repr(value)
+    if isinstance(value, tuple):
+        return type(value), tuple(_key(item, path) for item in value)
+    if isinstance(value, FunctionType):
+        return _closure_key(value, path or ())
+    if isinstance(value, functools.partial):
+        return _key((value.func, value.args, tuple(value.keywords.items())), path)
+    if isinstance(value, list | dict):
+        return _key((type(value), *(value.items() if isinstance(value, dict) else value)), path)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = (getattr(value, field.name, None) for field in dataclasses.fields(value))
+        return _key((type(value), *fields), path)
+    if hasattr(value, "call_wrapped"):
+        raise _Unprovable  # a rule that is yet to be traced, of a primitive that is not known here
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return type(value), value
+
+
+def _rule_jaxprs(equation: Equation) -> list[Jaxpr]:
+    """What the rule of a `custom_jvp` or `custom_vjp` computes, for each set of tangents."""
+    operation, types = Operation.of(equation), [atom.aval for atom in equation.invars]
+    floats = [i for i, kind in enumerate(types) if is_float(kind)]
+    floats = [i for i in floats if i >= equation.params["num_consts"]]
+    counts = range(1 if equation.params["symbolic_zeros"] else len(floats), len(floats) + 1)
+    if len(counts) > 1 and 2 ** len(floats) > _MOST_PATTERNS:
+        raise _Unprovable
+
+    def derivative(moving: tuple, inputs: list, tangents: list, cotangents: list) -> Any:
+        function, point = of_some(operation, inputs, moving), [inputs[i] for i in moving]
+        if operation.name == CUSTOM_JVP:
+            return jax.jvp(function, point, [tangents[i] for i in moving])
+        values, pull = jax.vjp(function, *point)
+        return values, pull(cotangents)
+
+    cotangents = [atom.aval.to_tangent_aval() for atom in equation.outvars]
+    return [
+        jax.make_jaxpr(functools.partial(derivative, moving))(types, types, cotangents)
+        for count in counts
+        for moving in itertools.combinations(floats, count)
+    ]
+
+
+def _custom_key(equation: Equation, path: tuple | None) -> Hashable:
+    """A function with its rule, the rules that this calls, and so on until one comes again."""
+    function = equation.params["call_jaxpr"]
+    if path is None:
+        return _key(function, None)
+    try:
+        rules = tuple(_rule_jaxprs(equation))
+    except Exception as error:  # the solve raises it again, if it needs this derivative
+        raise _Unprovable from error
+    outline = _key((function, rules), None)
+    if outline in path:
+        return path.index(outline)
+    if len(path) >= _DEEPEST_RULE:
+        raise _Unprovable
+    return _key(function, None), _key(rules, (*path, outline))
+
+
+def _jaxpr_key(jaxpr: Jaxpr, path: tuple | None) -> Hashable:
+    body, constants = _open(jaxpr)
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def describe(equation: Equation) -> Hashable:
+        custom = equation.primitive.name in (CUSTOM_JVP, CUSTOM_VJP)
+        options = _custom_key(equation, path) if custom else _key(equation.params, path)
+        return equation.primitive, tuple(map(name, [*equation.invars, *equation.outvars])), options
+
+    inputs = tuple(map(name, [*body.constvars, *body.invars]))
+    equations = tuple(map(describe, body.eqns))
+    return _key(tuple(constants), path), inputs, equations, tuple(map(name, body.outvars))
+
+
+def fingerprint(jaxpr: Jaxpr) -> Hashable:
+    """Equal only for jaxprs with the same operations, constants and derivative rules."""
+    try:
+        return _jaxpr_key(jaxpr, ())
+    except _Unprovable:
+        return object()
+    except Exception as error:
+        _warn("it compiles each solve afresh", error)
+        return object()
+
+
+# The degree
+
+NONLINEAR = 3
+
+
+class Dependence(NamedTuple):
+    """What is proved of a value as a function of the unknowns x and the parameters."""
+
+    degree: int = 0  # as a polynomial in x, up to NONLINEAR for anything else
+    parameters: frozenset[int] = frozenset()  # those that it may depend on
+    slope: frozenset[int] = frozenset()  # those that its derivative in x may depend on
+    copy_of: int | None = None  # the leaf of x that it is, up to a sign and a constant
+
+
+# Linear in their floating-point operands together. An integer that depends on x is NONLINEAR.
+_LINEAR = frozenset(
+    """add add_any sub neg copy broadcast_in_dim reshape squeeze transpose rev slice pad tile
+    concatenate stack unstack split select_n gather dynamic_slice dynamic_update_slice scatter
+    scatter-add scatter-sub reduce_sum cumsum reduce_window_sum real imag conj complex fft name
+    optimization_barrier device_put sharding_constraint reshard pvary psum psum_invariant
+    convert_element_type""".split()
+)
+_PRODUCTS = frozenset(
+    """mul dot_general conv_general_dilated bcoo_dot_general bcsr_dot_general bcoo_todense
+    bcsr_todense coo_matvec coo_matmat csr_matvec csr_matmat""".split()
+)
+_COPIES = frozenset("add sub neg copy convert_element_type pvary".split())
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+
+
+def _combined(sources: Sequence[Dependence], degree: int) -> Dependence:
+    """A value whose slope may depend on everything that the constant sources do."""
+    parameters = frozenset().union(*(source.parameters for source in sources))
+    slope = frozenset().union(*(s.slope if s.degree else s.parameters for s in sources))
+    return Dependence(min(degree, NONLINEAR), parameters, slope if degree == 1 else parameters)
+
+
+def _either(sources: Sequence[Dependence], choosers: Sequence[Dependence] = ()) -> Dependence:
+    """A sum of the sources, or a selection from them by the choosers."""
+    moving = [source for source in sources if source.degree]
+    degree = NONLINEAR if any(c.degree for c in choosers) else max(s.degree for s in sources)
+    return _combined([*sources, *choosers], degree)._replace(
+        slope=_combined([*moving, *choosers], degree).slope
+    )
+
+
+def _linear_operands(equation: Equation) -> range:
+    """The operands that the equation is linear in, while the others are constant."""
+    name, count = equation.primitive.name, len(equation.invars)
+    if name == "div":
+        return range(1)
+    if name in ("triangular_solve", "tridiagonal_solve"):
+        return range(count - 1, count)
+    if name == "custom_linear_solve":
+        return range(sum(equation.params["const_lengths"]), count)
+    return range(0)
+
+
+def _exponent(equation: Equation) -> int | None:
+    name, last = equation.primitive.name, equation.invars[-1]
+    literal = name == "pow" and isinstance(last, core.Literal) and np.ndim(last.val) == 0
+    power = {"square": 2, "integer_pow": equation.params.get("y")}.get(name)
+    power = last.val if literal else power
+    return int(power) if power in (0, 1, 2) else None
+
+
+def _primitive_dependence(equation: Equation, sources: list[Dependence]) -> Dependence:
+    name, operands = equation.primitive.name, [atom.aval for atom in equation.invars]
+    moving = [index for index, source in enumerate(sources) if source.degree]
+    if name in _LINEAR:
+        values = [s for s, kind in zip(sources, operands, strict=True) if is_float(kind)]
+        indices = [s for s, kind in zip(sources, operands, strict=True) if not is_float(kind)]
+        result = _either(values or indices, indices)
+        copies = name in _COPIES and len(moving) == 1
+        if copies and operands[moving[0]].shape == equation.outvars[0].aval.shape:
+            return result._replace(copy_of=sources[moving[0]].copy_of)
+        return result
+    if name in _PRODUCTS:
+        return _combined(sources, sum(source.degree for source in sources))
+    if (power := _exponent(equation)) is not None:
+        return _combined(sources, power * sources[0].degree)
+    if all(index in _linear_operands(equation) for index in moving):
+        return _combined(sources, max(source.degree for source in sources))
+    return _combined(sources, NONLINEAR)
+
+
+def _scan_dependence(equation: Equation, sources: list[Dependence], bits: int) -> list:
+    body = equation.params["jaxpr"]
+
+    def unstacked(outer: Sequence, inner: Sequence) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    stop = unstacked(equation.invars, _open(body)[0].invars)
+    start = stop - unstacked(equation.outvars, _open(body)[0].outvars)
+    sources = [source._replace(copy_of=None) for source in sources]
+    while True:
+        results = _dependence(body, sources, bits)
+        carry = [_either(pair) for pair in zip(sources[start:stop], results, strict=False)]
+        if carry == sources[start:stop]:
+            return [*carry, *(_either([result]) for result in results[len(carry) :])]
+        sources[start:stop] = carry
+
+
+def _dependence(jaxpr: Jaxpr, inputs: Sequence[Dependence], bits: int) -> list[Dependence]:
+    def rounds(kind: Any) -> bool:
+        return not is_float(kind) or jnp.finfo(kind.dtype).bits < bits
+
+    def apply(equation: Equation, sources: list[Dependence]) -> list[Dependence]:
+        name, options, count = equation.primitive.name, equation.params, len(equation.outvars)
+        kinds = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+        if not all(isinstance(kind, jax.core.ShapedArray) for kind in kinds):
+            return [_combined(sources, NONLINEAR)] * count  # anything may be written to a ref
+        if name in _CALLS:
+            return _dependence(options[_CALLS[name]], sources, bits)
+        if not any(source.degree for source in sources):
+            return [_combined(sources, NONLINEAR if equation.effects else 0)] * count
+        if name == "scan":
+            return _scan_dependence(equation, sources, bits)
+        if name == "cond":
+            branches = [_dependence(branch, sources[1:], bits) for branch in options["branches"]]
+            return [_either(results, sources[:1]) for results in zip(*branches, strict=True)]
+        result = _primitive_dependence(equation, sources)
+        rounded = _combined(sources, NONLINEAR)
+        return [rounded if rounds(atom.aval) else result for atom in equation.outvars]
+
+    return _interpret(jaxpr, inputs, lambda _: Dependence(), apply)
+
+
+def dependence(jaxpr: Jaxpr, unknowns: int) -> tuple[Dependence, ...]:
+    """Of each output, for a jaxpr that takes the parameters and then this many leaves of x."""
+    count, outputs = len(jaxpr.in_avals) - unknowns, len(jaxpr.out_avals)
+    parameters = [Dependence(0, frozenset([i]), frozenset([i])) for i in range(count)]
+    x = [Dependence(1, copy_of=index) for index in range(unknowns)]
+    try:
+        bits = jnp.finfo(jaxpr.in_avals[-1].dtype).bits
+        return tuple(_dependence(jaxpr, [*parameters, *x], bits))
+    except Exception as error:
+        _warn("it treats them as nonlinear, which is slower", error)
+        return (_combined(parameters, NONLINEAR),) * outputs
+
+
+# Running
+
+
+def _tangents_by_pullback(function: Callable, point: list, tangents: list) -> tuple[list, list]:
+    """`jax.jvp` for a function that has only a reverse rule."""
+    values, pull = jax.vjp(function, *point)
+    places = [index for index, value in enumerate(values) if is_float(value)]
+    zeros = [_zero_tangent(value) for value in values]
+    pull_floats = of_some(lambda *cotangents: pull(list(cotangents)), zeros, places)
+    cotangents = [zeros[index] for index in places]
+    if uses(jax.make_jaxpr(pull_floats)(*cotangents), "while"):
+        # A loop has no transpose, so the Jacobian is formed, one output at a time.
+        rows = jax.jacrev(lambda point: [function(*point)[index] for index in places])(point)
+        changes = [
+            sum(jnp.tensordot(J, v, v.ndim) for J, v in zip(row, tangents, strict=True))
+            for row in rows
+        ]
+    else:
+        changes = _transposed(pull_floats, cotangents, tuple(tangents))
+    return values, of_some(lambda *outputs: list(outputs), zeros, places)(*changes)
+
+
+def _transposed(pull: Callable, cotangents: list, tangents: tuple) -> tuple:
+    try:
+        return jax.linear_transpose(pull, *cotangents)(tangents)
+    except (AssertionError, ValueError, NotImplementedError) as error:
+        raise ValueError(
+            "f or g calls a custom_vjp whose backward function is not linear in its cotangent, as "
+            "with gradient clipping, or is a callback. A solve needs true first and second "
+            "derivatives: remove the clipping, or write the rule in JAX."
+        ) from error
+
+
+def _zero_tangent(value: Array) -> Any:
+    return jnp.zeros_like(value) if is_float(value) else np.zeros(value.shape, jax.dtypes.float0)
+
+
+def _with_forward_rule(equation: Equation) -> Callable:
+    """A `custom_jvp` or `custom_vjp` call, as a `custom_jvp` whose parts are run here."""
+    operation, types = Operation.of(equation), [atom.aval for atom in equation.invars]
+    forward = _tangents_by_pullback if operation.name == CUSTOM_VJP else jax.jvp
+
+    def rule(inputs: tuple, tangents: tuple) -> tuple[list, list]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def derivative(inputs: list, tangents: list) -> tuple[list, list]:
+            function = of_some(operation, inputs, moving)
+            return forward(function, [inputs[index] for index in moving], tangents)
+
+        with equation.ctx.manager:
+            jaxpr = jax.make_jaxpr(derivative)(types, [types[index] for index in moving])
+        results = run(jaxpr, *inputs, *(tangents[index] for index in moving))
+        return results[: len(results) // 2], results[len(results) // 2 :]
+
+    function = jax.custom_jvp(lambda *inputs: run(equation.params["call_jaxpr"], *inputs))
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+def _plain_constant(value: Any) -> Any:
+    return value if jax.typeof(value).sharding.mesh.empty else np.asarray(value)
+
+
+def _plain_option(value: Any) -> Any:
+    """A parameter of an equation, for operands that have no mesh."""
+    if isinstance(value, NamedSharding):
+        return None
+    if _is_jaxpr(value):
+        types = [plain_type(atom.aval) for atom in _open(value)[0].invars]
+        jaxpr = jax.make_jaxpr(functools.partial(run, value))(*types)
+        return jaxpr if hasattr(value, "consts") else jaxpr.jaxpr
+    if isinstance(value, tuple) and any(_inner(value)):
+        return getattr(value, "_make", tuple)(map(_plain_option, value))
+    return value
+
+
+def _run_equation(equation: Equation, inputs: list[Array]) -> list[Array]:
+    name = equation.primitive.name
+    if name in ("pvary", "reshard", "sharding_constraint"):
+        return inputs
+    if name == "jit":
+        return run(equation.params["jaxpr"], *inputs)
+    if name in (CUSTOM_JVP, CUSTOM_VJP):
+        return _with_forward_rule(equation)(*inputs)
+    options = tuple((key, _plain_option(value)) for key, value in equation.params.items())
+    return Operation(equation.primitive, options)(*inputs)
+
+
+def _has_mesh(jaxpr: Jaxpr) -> bool:
+    body = _open(jaxpr)[0]
+    atoms = [*body.invars, *(atom for equation in body.eqns for atom in equation.outvars)]
+    return any(not atom.aval.sharding.mesh.empty for atom in atoms)
+
+
+def run(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
+    """Evaluates a jaxpr as a solver needs it: on no mesh, and with a forward rule for everything.
+
+    That of a `custom_vjp` is the transpose of its reverse rule.
+    """
+    if _known(_has_mesh, jaxpr) or uses(jaxpr, CUSTOM_VJP):
+        return _interpret(jaxpr, inputs, _plain_constant, _run_equation)
+    return jax.core.eval_jaxpr(*_open(jaxpr), *inputs)

@@ -1,0 +1,70 @@
+"""Solves and gradients on two devices, in each of JAX's styles of sharding."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxsdp
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+
+ROWS, NEWTON = PartitionSpec("batch"), jaxsdp.SemismoothNewton()
+explicit, auto = (
+    jax.make_mesh((2,), ("batch",), (kind,)) for kind in (AxisType.Explicit, AxisType.Auto)
+)
+targets = np.random.default_rng(0).normal(size=(4, 2, 2))
+values, vectors = np.linalg.eigh(targets + targets.mT)
+expected = vectors * np.maximum(values[:, None] / 2, 0) @ vectors.mT
+start = jaxsdp.Symmetric(np.eye(2))
+
+
+def g(X, C):
+    return X
+
+
+def objective(weight):
+    return lambda X, C: jnp.sum((X - jax.nn.relu(weight) * C) ** 2)
+
+
+def one(weight, C, **options):
+    return jaxsdp.solve(objective(weight), g, start, C, **options).x
+
+
+def mapped(weight, Cs):
+    return jax.vmap(lambda C: one(weight, C, solver=NEWTON))(Cs)
+
+
+def warm(weight, C):
+    """The start is split too."""
+    options = {"dual0": 0 * C, "solver": NEWTON}
+    return jaxsdp.solve(objective(weight), g, jaxsdp.Symmetric(C), C, **options).x
+
+
+def batch(**options):
+    return lambda w, Cs: jaxsdp.solve_batch(objective(w), g, start, Cs, solver=NEWTON, **options).x
+
+
+def check(solve, Cs, sharded=True):
+    """The solution is linear in the weight, which all the instances share."""
+    total = jax.grad(lambda weight, Cs: ((Xs := solve(weight, Cs)).sum(), Xs), has_aux=True)
+    slope, Xs = jax.jit(total)(1.0, Cs)
+    np.testing.assert_allclose(Xs, expected, atol=1e-7)
+    np.testing.assert_allclose(slope, expected.sum(), atol=1e-7)
+    assert not sharded or not Xs.sharding.is_fully_replicated
+
+
+split = jax.device_put(targets, NamedSharding(explicit, ROWS))
+check(batch(), split)
+check(batch(mesh=explicit, chunk_size=1), split)
+check(mapped, split)
+check(jax.vmap(warm, (None, 0)), split)
+check(jax.shard_map(mapped, mesh=auto, in_specs=(PartitionSpec(), ROWS), out_specs=ROWS), targets)
+with jax.set_mesh(explicit):
+    check(mapped, split)
+    check(batch(mesh=explicit), targets)
+    odd = batch(mesh=explicit)(1.0, targets[:3])
+    np.testing.assert_allclose(odd, expected[:3], atol=1e-7)
+    # One problem, whose data is split.
+    np.testing.assert_allclose(one(1.0, jax.device_put(targets[0], ROWS)), expected[0], atol=1e-7)
