@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The folder with compleib.json and sdplib/, for the benchmarks that need them.
 DATA ?=
+# The test files to run; all of them by default.
+TESTS ?=
 
 .PHONY: demo test lint bench clean
 
@@ -10,7 +12,8 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/output_feedback.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -c "import sys, jax; print('Python', sys.version.split()[0], 'JAX', jax.__version__)"
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

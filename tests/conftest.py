@@ -3,15 +3,19 @@ import os
 import jax
 import pytest
 
-# Nearly all of a test's time is compilation, and these flags halve it. XLA aborts on a flag that
-# it does not know, so the second is set only where it is known to exist.
-FLAGS = "--xla_backend_optimization_level=0"
-if jax.__version__.startswith("0.10."):
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def optimisation_level(request, monkeypatch):
+    """Nearly all of a test's time is compilation, so most do without XLA's optimisations."""
+    quick = request.node.get_closest_marker("default_flags") is None
+    if quick != jax.config.read("jax_disable_most_optimizations"):
+        jax.config.update("jax_disable_most_optimizations", quick)
+        jax.clear_caches()
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))  # for subprocesses
 
 
 @pytest.fixture(autouse=True, scope="module")

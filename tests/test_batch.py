@@ -18,6 +18,7 @@ from jaxsdp import Symmetric
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.default_flags
 def test_chunks_and_stragglers_give_the_answers_and_gradients_of_vmap(capfd):
     Cs = correlation.random_matrices(45, 4)
     Cs[[3, 17, 44]] *= 1e3
@@ -43,6 +44,7 @@ def test_chunks_and_stragglers_give_the_answers_and_gradients_of_vmap(capfd):
     assert "45/45" in capfd.readouterr().err
 
 
+@pytest.mark.default_flags
 def test_shared_arguments_other_axes_and_warm_starts():
     def f(x, args):
         return args["weight"] * ((x - args["target"]) ** 2).sum()

@@ -32,6 +32,7 @@ def run(code, folder, **environment):
     return result.stdout
 
 
+@pytest.mark.default_flags
 def test_the_readme_runs_from_a_built_wheel(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "jaxsdp", source / "jaxsdp")

@@ -14,6 +14,7 @@ from jaxsdp import PSD, NonNegative, SecondOrder, Status, Symmetric, Zero
 batched = jax.jit(jax.vmap(lambda C: correlation.solve(C, throw=False)))
 
 
+@pytest.mark.default_flags
 @pytest.mark.parametrize(("count", "size"), [(1024, 5), (256, 10)])
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-7), (np.float32, 1e-3)])
 def test_batches_of_nearest_correlation(count, size, dtype, accuracy):
@@ -24,6 +25,7 @@ def test_batches_of_nearest_correlation(count, size, dtype, accuracy):
     np.testing.assert_allclose(solution.x, correlation.reference(Cs), atol=accuracy, rtol=0)
 
 
+@pytest.mark.default_flags
 def test_an_instance_is_the_same_alone_as_in_a_batch_with_bad_ones():
     Cs = correlation.random_matrices(1024, 5)
     Cs[1, 0, 1], Cs[2, 1, 1] = np.nan, np.inf
