@@ -13,12 +13,12 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ._layout import Layout
+from ._base.numerics import Scalar
+from ._base.sealed import replicated, sealed
+from ._io.display import show_count
 from ._linear.choice import dense_bytes
+from ._model.layout import Layout
 from ._model.program import Program
-from ._numerics import Scalar
-from ._progress import show_count
-from ._sealed import replicated, sealed
 from ._solution import Solution
 from ._solve import (
     UNLIMITED,
@@ -29,8 +29,8 @@ from ._solve import (
     run_task,
     without_gradient,
 )
-from ._solvers.auto import Auto
-from ._solvers.base import Outcome, Solver, Task
+from ._solvers.auto.solver import Auto
+from ._solvers.loop import Outcome, Solver, Task
 
 _DEFAULT_AXES = {"x0": None, "args": 0, "dual0": None, "warm_start": 0}
 _CHUNK_BYTES = 2**28

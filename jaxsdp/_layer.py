@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ._frontend import build_problem
+from ._model.frontend import build_problem
 from ._solution import Solution, Status
 from ._solve import solve, without_gradient
 

@@ -8,7 +8,7 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._numerics import Scalar
+from ._base.numerics import Scalar
 
 
 class Status(eqx.Enumeration):

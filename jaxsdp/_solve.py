@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._frontend import OMITTED, build_problem, pack, read_dual
-from ._implicit import Solved, attach_derivative
+from ._base.numerics import Scalar, default_tolerance, epsilon
+from ._base.sealed import sealed
+from ._derivatives.implicit import Solved, attach_derivative
+from ._io.display import show_step
 from ._linear.sparse import find_entries
-from ._numerics import Scalar, default_tolerance, epsilon
-from ._problem import Problem
-from ._progress import show_step
-from ._sealed import sealed
+from ._model.frontend import OMITTED, build_problem, pack, read_dual
+from ._model.problem import Problem
 from ._solution import Code, Solution, to_status
-from ._solvers.auto import Auto
-from ._solvers.base import Outcome, Solver, Task, first_code
+from ._solvers.auto.solver import Auto
+from ._solvers.loop import Outcome, Solver, Task, first_code
 
 UNLIMITED = 2**30
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._numerics import Packed, Scalar, Spectrum, divide, epsilon
+from .._base.numerics import Packed, Scalar, Spectrum, divide, epsilon
 from .base import Basis, Cone
 from .zero import ZeroCone
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics import UNROLLED_SIZE, epsilon, small_product
+from .._base.numerics import UNROLLED_SIZE, epsilon, small_product
 from .base import Cone, Stack, Values
 
 Matrices = Float[Array, "members size size"]

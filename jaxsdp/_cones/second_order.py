@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics import divide, norm
+from .._base.numerics import divide, norm
 from .base import Cone, Stack, Values
 
 _ROOT_HALF = math.sqrt(0.5)

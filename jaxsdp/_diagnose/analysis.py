@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._base.numerics import Packed, Scalar, Unknowns, by_precision, largest, probes
+from .._base.sealed import sealed
 from .._cones.product import Frame
-from .._frontend import OMITTED, build_problem, read_dual
-from .._kkt import differential, pair_at
-from .._layout import inertia, spectra
+from .._kkt.geometry import differential, pair_at
+from .._kkt.judge import relative_residual
 from .._linear.dense import images, rotated_jacobian
-from .._numerics import Packed, Scalar, Unknowns, by_precision, largest, probes
-from .._problem import Problem, Scale
-from .._residual import relative_residual
-from .._scaling import PROBES, constraint_change, measure_scale
-from .._sealed import sealed
+from .._model.frontend import OMITTED, build_problem, read_dual
+from .._model.layout import inertia, spectra
+from .._model.problem import Problem, Scale
+from .._model.units import PROBES, constraint_change, measure_scale
 from .conditions import (
     Thresholds,
     beta_pencil,
@@ -50,7 +50,7 @@ class _Local(NamedTuple):
 
 @sealed
 def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
-    cone, model, layout = problem.cone, problem.linearise(x), problem.structure.unknowns
+    cone, model, layout = problem.cone, problem.linearize(x), problem.structure.unknowns
     tiny = by_precision(x.dtype, 1e-4, 1e-2)
     overall = jnp.where(largest(x) > tiny, largest(x), 1)
     own = [jnp.full_like(x[span], largest(x[span])) for span in layout.slices.values()]
@@ -74,7 +74,7 @@ def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     frame = cone.decompose(jnp.where(is_kkt, model.g / scale.g - dual / scale.dual, model.g - dual))
     frame = frame.with_values(frame.values / jnp.where(is_kkt, 1, _value_units(frame, scale)))
     scaled = problem.scaled(scale)
-    model = scaled.linearise(x / unit)
+    model = scaled.linearize(x / unit)
     B, primal_B = (rotated_jacobian(scaled, model, basis).T for basis in (frame, primal))
     hessian = images(scaled.hessian(x / unit, dual / scale.dual), problem.size, x.dtype)
     sizes = jnp.append(g_size, f_size)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._sealed import sealed
+from .._base.sealed import sealed
+from .._model.wrappers import SecondOrder, Zero
 from .._solve import solve
 from .._solvers.interior_point import InteriorPoint
-from .._wrappers import SecondOrder, Zero
 
 
 def _bucket(size: int) -> int:
@@ -29,7 +29,7 @@ def lowest(matrix: np.ndarray) -> float:
 
 
 @sealed
-def _maximise_lowest(constant: Array, pencil: Array) -> tuple[Array, Array]:
+def _maximize_lowest(constant: Array, pencil: Array) -> tuple[Array, Array]:
     def g(x: tuple) -> tuple:
         t, w = x
         matrix = constant + jnp.tensordot(w, pencil, 1) - t * jnp.eye(len(constant))
@@ -48,7 +48,7 @@ def best_lowest(constant: np.ndarray, pencil: np.ndarray) -> tuple[float, float]
     """
     size, filler = len(constant), 1 + np.linalg.norm(constant) + np.linalg.norm(pencil)
     w, Z = (
-        np.asarray(a, float) for a in _maximise_lowest(*_padded(constant, pencil, float(filler)))
+        np.asarray(a, float) for a in _maximize_lowest(*_padded(constant, pencil, float(filler)))
     )
     w = w[: len(pencil)] / max(1, np.linalg.norm(w))
     values, vectors = np.linalg.eigh(Z[:size, :size])
@@ -58,7 +58,7 @@ def best_lowest(constant: np.ndarray, pencil: np.ndarray) -> tuple[float, float]
 
 
 @sealed
-def _minimise_on_slice(form: Array, constant: Array, pencil: Array, start: Array) -> tuple:
+def _minimize_on_slice(form: Array, constant: Array, pencil: Array, start: Array) -> tuple:
     def g(w: Array) -> tuple:
         matrix = jnp.tensordot(w, pencil, 1)
         return constant + matrix, Zero(jnp.trace(matrix) - 1)
@@ -75,5 +75,5 @@ def least_on_slice(
     constant, padded = _padded(np.zeros(pencil.shape[1:]), pencil, 1.0)
     wide = np.eye(len(padded))
     wide[:count, :count] = form
-    w, success = _minimise_on_slice(wide, constant, padded, np.pad(start, (0, len(padded) - count)))
+    w, success = _minimize_on_slice(wide, constant, padded, np.pad(start, (0, len(padded) - count)))
     return np.asarray(w, float)[:count], bool(success)

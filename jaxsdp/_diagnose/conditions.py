@@ -181,14 +181,14 @@ def positive_on_cone(
     # A PSD matrix of trace one has norm at most one: if the slice has none, the cone is a subspace.
     if traces @ traces < 0.99:
         return limits.judge(along)
-    centre, tangents = traces / (traces @ traces), np.linalg.svd(traces[None])[2][1:]
-    slice_ = np.tensordot(centre, matrices, 1), np.tensordot(tangents, matrices, 1)
+    center, tangents = traces / (traces @ traces), np.linalg.svd(traces[None])[2][1:]
+    slice_ = np.tensordot(center, matrices, 1), np.tensordot(tangents, matrices, 1)
     if lowest(slice_[0]) < 0 and (depth := -best_lowest(*slice_)[1]) > limits.upper:
         return limits.judge(min(along, depth))
 
     rng = np.random.default_rng(0)
     starts = [
-        centre + rng.standard_normal(len(centre)) / 2 for _ in range(1 if convex else _STARTS)
+        center + rng.standard_normal(len(center)) / 2 for _ in range(1 if convex else _STARTS)
     ]
     solved = [least_on_slice(reduced, matrices, start) for start in starts]
     best, direction = least_of(candidates + [w for w, _ in solved])

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from .._numerics import Unknowns, probes
-from .._problem import Problem
-from .._sealed import sealed
+from .._base.numerics import Unknowns, probes
+from .._base.sealed import sealed
+from .._model.problem import Problem
 from .conditions import Thresholds
 
 _WILD = 1e5
@@ -22,7 +22,7 @@ def _observe(problem: Problem, x: Unknowns) -> tuple[list, list, Unknowns]:
     )
 
     def influence(point: Unknowns) -> Unknowns:
-        model = problem.linearise(point)
+        model = problem.linearize(point)
         pulled = model.pull(probes(1, problem.cone.dimension)[0].astype(x.dtype))
         return abs(model.gradient) + abs(pulled)
 

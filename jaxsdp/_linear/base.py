@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from jaxtyping import Array, ArrayLike, Bool
 
+from .._base.numerics import Packed, Unknowns
 from .._cones.product import Frame
-from .._numerics import Packed, Unknowns
-from .._problem import Model, Problem
+from .._model.problem import Model, Problem
 
 
 class System(NamedTuple):

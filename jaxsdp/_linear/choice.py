@@ -3,7 +3,7 @@
 from typing import Literal, get_args
 
 from .._cones.psd import PSDCone
-from .._problem import Problem
+from .._model.problem import Problem
 from .base import Backend
 from .dense import dense
 from .matrix_free import is_exact_for_projections, matrix_free

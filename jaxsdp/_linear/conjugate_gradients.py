@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._numerics import epsilon, norm
+from .._base.numerics import epsilon, norm
 
 
 class _State(NamedTuple):

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._base.numerics import Packed, Unknowns, epsilon
 from .._cones.product import Frame
-from .._numerics import Packed, Unknowns, epsilon
-from .._problem import Model, Problem
+from .._model.problem import Model, Problem
 from .base import Factor, System
 
 Square = Float[Array, "size size"]

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike
 
-from .._kkt import Differential, Joint
-from .._numerics import epsilon, norm, probes
+from .._base.numerics import epsilon, norm, probes
+from .._kkt.geometry import Differential, Joint
 from .conjugate_gradients import conjugate_gradients
 from .dense import images
 

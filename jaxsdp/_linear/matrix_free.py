@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._numerics import Unknowns, epsilon, largest, norm, probes, small_product
-from .._problem import Structure
+from .._base.numerics import Unknowns, epsilon, largest, norm, probes, small_product
+from .._model.problem import Structure
 from .base import Factor, System
 from .conjugate_gradients import conjugate_gradients
 from .dense import cholesky, cholesky_solve

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._base.numerics import Packed
+from .._base.sealed import sealed
 from .._cones.product import Frame, Group
 from .._cones.psd import PSDCone
-from .._numerics import Packed
-from .._problem import Entries, Model, Problem
-from .._sealed import sealed
+from .._model.problem import Entries, Model, Problem
 from .dense import Square, gram, images
 
 # Looking for the entries costs a compilation, which only a large block repays.
@@ -40,7 +40,7 @@ def _is_candidate(group: Group, unknowns: int) -> bool:
 @sealed
 def _columns(problem: Problem, first: Array, count: int) -> Array:
     units = jax.nn.one_hot(first + jnp.arange(count), problem.size, dtype=problem.dtype)
-    return jax.vmap(problem.linearise(jnp.zeros(problem.size, problem.dtype)).push)(units)
+    return jax.vmap(problem.linearize(jnp.zeros(problem.size, problem.dtype)).push)(units)
 
 
 def find_entries(problem: Problem) -> tuple[Entries | None, ...] | None:

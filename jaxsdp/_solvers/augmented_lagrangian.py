@@ -11,13 +11,14 @@ from typing import ClassVar, Literal, NamedTuple, get_args
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._control import select
+from .._base.control import select
+from .._base.numerics import Packed, Scalar, Unknowns, by_precision, largest, norm
+from .._kkt.certificates import has_diverged
 from .._linear.choice import Linear, check_linear, newton_backend
 from .._linear.matrix_free import matrix_free
-from .._numerics import Packed, Scalar, Unknowns, by_precision, largest, norm
-from .._problem import Problem
+from .._model.problem import Problem
 from .._solution import Code, Phase
-from .base import (
+from .loop import (
     Iterate,
     Method,
     Outcome,
@@ -29,8 +30,7 @@ from .base import (
     run_alone,
     static,
 )
-from .divergence import has_diverged
-from .penalised import Penalised, PenalisedSolver
+from .penalized import Penalized, PenalizedSolver
 
 Stopping = Literal["residual", "a", "b", "c"]
 Fallback = Literal["shift", "gradient"]
@@ -116,7 +116,7 @@ class MultiplierMethod(Method):
         running = code(Code.running)
         return _State(x, dual, zero, zero, rho, count, unknown, unknown, f, running, unknown, count)
 
-    def _enough(self, state: _State, point: Penalised) -> Scalar:
+    def _enough(self, state: _State, point: Penalized) -> Scalar:
         """The norm of the gradient at which the inner solver stops."""
         rule, step = self.options.stopping, state.rho - self.options.rho_bar
         violation = norm(point.dual - state.multiplier) / state.rho
@@ -133,13 +133,13 @@ class MultiplierMethod(Method):
             newton_backend(problem, options.linear),
             options.fallback == "gradient",
         )
-        solver = PenalisedSolver(
-            problem, problem.linearise, problem.hessian, backend, state.multiplier, rho, first_order
+        solver = PenalizedSolver(
+            problem, problem.linearize, problem.hessian, backend, state.multiplier, rho, first_order
         )
-        point = solver.minimise(state.x, lambda point: self._enough(state, point))
+        point = solver.minimize(state.x, lambda point: self._enough(state, point))
         change, gradient = point.dual - state.multiplier, norm(point.gradient)
         violation = norm(change) / rho
-        model = problem.linearise(point.x)
+        model = problem.linearize(point.x)
 
         diverged = has_diverged(point.x, point.f - state.first_objective)
         feasible = violation <= by_precision(dtype, 1e-9, 1e-5) * (1 + largest(point.x))

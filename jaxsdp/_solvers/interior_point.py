@@ -3,9 +3,9 @@
 from typing import ClassVar, Literal
 
 from .._linear.choice import dense_bytes, require_memory
-from .._problem import Problem
-from .base import Outcome, Solver, Task, static
-from .portfolio import Portfolio
+from .._model.problem import Problem
+from .auto.driver import Portfolio
+from .loop import Outcome, Solver, Task, static
 
 
 def interior_bytes(problem: Problem) -> float:

@@ -10,14 +10,14 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._control import select
-from .._kkt import Pair, correct, differential, pair_at, pair_from_dual, within_domain
+from .._base.control import select
+from .._base.numerics import Packed, Scalar, Unknowns
+from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual, within_domain
 from .._linear.choice import Linear, check_linear, joint_is_dense
 from .._linear.least_squares import square_solve
-from .._numerics import Packed, Scalar, Unknowns
-from .._problem import Problem
+from .._model.problem import Problem
 from .._solution import Code, Phase
-from .base import (
+from .loop import (
     Iterate,
     Method,
     Outcome,

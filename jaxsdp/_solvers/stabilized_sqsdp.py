@@ -11,15 +11,15 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._control import select
-from .._kkt import Pair, pair_from_dual, within_domain
+from .._base.control import select
+from .._base.numerics import Packed, Scalar, Unknowns, epsilon, largest, norm
+from .._kkt.certificates import has_diverged
+from .._kkt.geometry import Pair, pair_from_dual, within_domain
 from .._linear.choice import Linear, check_linear, newton_backend
-from .._numerics import Packed, Scalar, Unknowns, epsilon, largest, norm
-from .._problem import Model, Problem
+from .._model.problem import Model, Problem
 from .._solution import Code, Phase
-from .base import Iterate, Method, Outcome, Solver, Task, first_code, run_alone, static
-from .divergence import has_diverged
-from .penalised import PenalisedSolver
+from .loop import Iterate, Method, Outcome, Solver, Task, first_code, run_alone, static
+from .penalized import PenalizedSolver
 
 _PATIENCE = 30
 
@@ -87,7 +87,7 @@ class _SQSDP(Method):
 
     def step(self, problem: Problem, state: _State) -> _State:
         pair, dtype = state.pair, problem.dtype
-        model, hessian = problem.linearise(pair.x), self._hessian(problem, pair)
+        model, hessian = problem.linearize(pair.x), self._hessian(problem, pair)
 
         def quadratic(d: Unknowns) -> Model:
             curved = hessian(d)
@@ -100,11 +100,11 @@ class _SQSDP(Method):
         noise = 4 * epsilon(dtype) * (1 + largest(model.g)) / jnp.maximum(self.tol, state.sigma**2)
         sigma = jnp.maximum(state.sigma, jnp.minimum(noise, 1e-2))
         backend = newton_backend(problem, self.options.linear)
-        solver = PenalisedSolver(
+        solver = PenalizedSolver(
             problem, quadratic, lambda *_: hessian, backend, pair.dual, 1 / sigma
         )
         enough = 1e-2 * jnp.minimum(state.sigma, 1) ** 2
-        inner = solver.minimise(jnp.zeros_like(pair.x), lambda _: enough)
+        inner = solver.minimize(jnp.zeros_like(pair.x), lambda _: enough)
 
         def trial(length: Scalar) -> Pair:
             dual = pair.dual + length * (inner.dual - pair.dual)
@@ -114,8 +114,8 @@ class _SQSDP(Method):
         size = _sigma(after)
         idle = jnp.where(size < 0.99 * state.least, 0, state.idle + 1)
         moved = _State(after, size, jnp.minimum(state.least, size), idle)
-        no_minimiser = has_diverged(inner.x, inner.value)
-        return select(no_minimiser, state._replace(idle=jnp.int32(_PATIENCE)), moved)
+        no_minimizer = has_diverged(inner.x, inner.value)
+        return select(no_minimizer, state._replace(idle=jnp.int32(_PATIENCE)), moved)
 
     def iterate(self, state: _State) -> Iterate:
         pair, measures = state.pair, {"phi": state.pair.merit, "sigma": state.sigma}

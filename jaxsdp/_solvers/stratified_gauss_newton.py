@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._control import select, when
-from .._kkt import Pair, correct, differential, pair_at, pair_from_dual, retract
+from .._base.control import select, when
+from .._base.numerics import Packed, Scalar, Unknowns, divide, epsilon, norm
+from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual, retract
 from .._linear.choice import Linear, check_linear, joint_is_dense
 from .._linear.least_squares import least_squares
-from .._numerics import Packed, Scalar, Unknowns, divide, epsilon, norm
-from .._problem import Problem
+from .._model.problem import Problem
 from .._solution import Code, Phase
-from .base import (
+from .loop import (
     Iterate,
     Method,
     Outcome,
@@ -76,7 +76,7 @@ def _normal_step(problem: Problem, pair: Pair) -> tuple[Pair, Scalar]:
     With U = g′F₁, they follow W₁ = Π₋(−U_ββ) and W₂ = Π₊(−(U + F₂)_ββ). Along each, φ is a
     parabola: the lengths are its exact minimisers, and it falls by ‖W‖² times half the length.
     """
-    model, frame, cone = problem.linearise(pair.x), pair.frame, problem.cone
+    model, frame, cone = problem.linearize(pair.x), pair.frame, problem.cone
     on_beta = frame.weighted(frame.normal().astype(problem.dtype))
     U = model.push(pair.stationarity)
     first, second = (

@@ -1,0 +1,53 @@
+"""The central-path point near a solution, where a smoothed derivative is taken."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .._base.control import select
+from .._base.numerics import Packed, Scalar, Unknowns, by_precision, norm
+from .._cones.product import Frame
+from .._linear.base import Backend
+from .._linear.stabilized import StabilizedSystem
+from .._model.problem import Problem
+from .projection import project
+
+_TRIALS = 100
+
+
+def kkt_map(
+    problem: Problem, frame: Frame, barrier: ArrayLike, x: Unknowns, dual: Packed
+) -> tuple[Unknowns, Packed]:
+    """F as a differentiable function of x, Z and the problem's data, near the point of `frame`."""
+    model = problem.linearize(x)
+    return model.gradient - model.pull(dual), project(frame, model.g - dual, barrier) - model.g
+
+
+def center(
+    problem: Problem, backend: Backend, x: Unknowns, dual: Packed, barrier: Scalar
+) -> tuple[Unknowns, Packed]:
+    """The pair with g∘Z = μ, by damped Newton steps on the smoothed F from a solution."""
+    stabilizer = by_precision(x.dtype, 1e-8, 1e-4)
+
+    def advance(carry: tuple) -> tuple:
+        count, length, size, point, direction = carry
+        trial = jax.tree.map(lambda a, b: a + length * b, point, direction)
+        frame = problem.cone.decompose(problem.evaluate(trial[0])[1] - trial[1])
+        first, second = kkt_map(problem, frame, barrier, *trial)
+        trial_size = jnp.hypot(norm(first), norm(second))
+        slopes = frame.smoothed_slopes(barrier)
+        system = StabilizedSystem(backend, problem, trial, frame, slopes, stabilizer, stabilizer)
+        a, b = system.model.pull(second) - first, -system.root * frame.rotate(second)
+        v, y, definite = system.solve(a, b, 1e-3 * trial_size)
+        step = v, second + frame.unrotate(system.root * y)
+        accepted = (trial_size < (1 - 1e-4 * length) * size) & definite
+        kept = (length / 2, size, point, direction)
+        return count + 1, *select(accepted, (jnp.ones_like(length), trial_size, trial, step), kept)
+
+    def unfinished(carry: tuple) -> Array:
+        count, length, size, _, _ = carry
+        return (count < _TRIALS) & (length > 1e-4) & (size > by_precision(x.dtype, 1e-12, 1e-5))
+
+    one, still = jnp.ones_like(barrier), (jnp.zeros_like(x), jnp.zeros_like(dual))
+    start = jnp.int32(0), one, one * jnp.inf, (x, dual), still
+    return jax.lax.while_loop(unfinished, advance, start)[3]

@@ -1,0 +1,48 @@
+"""Live progress on standard error, from inside a compiled solve."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+from tqdm import tqdm
+
+from .._solution import Phase
+
+
+@custom_vmap
+def _worst(values: Array) -> Array:
+    """The identity, and under `vmap` the maximum over the batch: one line serves all of it."""
+    return values
+
+
+@_worst.def_vmap
+def _worst_of_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return _worst(jnp.nanmax(values, axis=0)), False
+
+
+def _write(text: str, last: bool) -> None:
+    print(f"\r{text:<64}", end="\n" if last else "", file=sys.stderr, flush=True)
+
+
+def _step_line(values: Array) -> None:
+    steps, phase, residual = map(float, values)
+    name = "done" if phase < 0 else Phase(int(phase)).name.replace("_", " ")
+    _write(f"step {steps:4.0f}  {name:<23}  residual {residual:.1e}", phase < 0)
+
+
+def show_step(steps: Array, phase: Array | int, residual: Array) -> None:
+    """Rewrites the line; a negative phase ends it."""
+    values = jnp.stack([jnp.asarray(value, residual.dtype) for value in (steps, phase, residual)])
+    jax.debug.callback(_step_line, _worst(values))
+
+
+def show_count(fraction: Array, total: int) -> None:
+    """Rewrites the bar of a batch."""
+
+    def draw(fraction: Array) -> None:
+        done, layout = int(float(fraction) * total), "{l_bar}{bar}| {n_fmt}/{total_fmt} solved"
+        _write(tqdm.format_meter(done, total, 0, 64, bar_format=layout), done >= total)
+
+    jax.debug.callback(draw, fraction)

@@ -1,0 +1,145 @@
+"""What `jaxsdp solve` does once its arguments are parsed."""
+
+import argparse
+import contextlib
+import importlib
+import json
+import math
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import jax
+import numpy as np
+
+import jaxsdp
+
+from .._diagnose.report import CONDITIONS, Report
+from .._solution import Solution
+from .sdpa_problem import SDPAProblem, read_sdpa
+
+
+def _make_private(folder: Path) -> None:
+    """Whoever can write to the cache can run code as its user."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.name != "posix":
+        return
+    status = folder.stat()
+    if status.st_uid != os.getuid():
+        print(f"jaxsdp: {folder} belongs to another user, so nothing is cached.", file=sys.stderr)
+        raise PermissionError(folder)
+    folder.chmod(0o700)
+    if status.st_mode & 0o022:
+        # Others could write here until now, so the programs in it cannot be trusted.
+        for entry in folder.glob("*-cache"):
+            entry.unlink()
+
+
+def _configure() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR") is None:
+        # With no home to write to, the solve is only slower.
+        with contextlib.suppress(OSError, RuntimeError):
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsdp"
+            _make_private(cache)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+
+
+def _write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with open(partial, "wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _check_destinations(options: argparse.Namespace) -> None:
+    paths = [path.resolve() for path in (options.file, options.output, options.plot) if path]
+    if len(set(paths)) < len(paths):
+        raise ValueError("FILE, --output and --plot must be different files.")
+    if options.plot:
+        try:
+            importlib.import_module("matplotlib").use("Agg")
+        except ImportError:
+            raise ImportError("--plot needs Matplotlib. Run: pip install matplotlib") from None
+        if options.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+            raise ValueError(f"--plot {options.plot} must end in .png, .pdf, .svg or .jpg.")
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _diagnosis(problem: SDPAProblem, solution: Solution) -> Report | None:
+    try:
+        return jaxsdp.diagnose(problem.f, problem.g, solution.x, solution.dual)
+    except ValueError as error:
+        print(f"jaxsdp: no diagnosis: {error}", file=sys.stderr)
+        return None
+
+
+def _as_json(solution: Solution, report: Report | None) -> str:
+    summary: dict[str, Any] = {
+        "status": solution.status_name,
+        "objective": _finite(solution.objective),
+        "residual": _finite(solution.residual),
+        "steps": int(solution.steps),
+    }
+    if report is not None:
+        conditions = {name: getattr(report, name) for name in CONDITIONS}
+        summary["diagnosis"] = {
+            **{
+                name: {"holds": c.holds, "margin": _finite(c.margin)}
+                for name, c in conditions.items()
+            },
+            "conclusions": report.conclusions,
+            "warnings": report.warnings,
+        }
+    return json.dumps(summary)
+
+
+def solve_file(options: argparse.Namespace, solver: str) -> int:
+    """Solves, prints, saves, and returns the exit status."""
+    _check_destinations(options)
+    _configure()
+    problem, on_terminal = read_sdpa(options.file), sys.stderr.isatty()
+    if on_terminal:
+        print(f"{problem}: compiling", file=sys.stderr)
+    solution = jaxsdp.solve(
+        problem.f,
+        problem.g,
+        problem.x0,
+        solver=getattr(jaxsdp, solver)(),
+        tol=options.tol,
+        max_steps=options.max_steps,
+        throw=False,
+        history=options.plot is not None,
+        progress=on_terminal,
+    )
+    solution = jax.device_get(solution)
+    jax.effects_barrier()
+    try:
+        if options.output:
+            names = "x", "objective", "residual", "steps"
+            arrays = {name: getattr(solution, name) for name in names} | {
+                "status": solution.status_name
+            }
+            arrays |= {
+                f"dual_{i}": block for i, block in enumerate(problem.blocks(solution.dual), 1)
+            }
+            _write_atomically(options.output, lambda file: np.savez(file, **arrays))
+        if options.plot:
+            figure, kind = jaxsdp.plot.history(solution), options.plot.suffix[1:]
+            _write_atomically(options.plot, lambda file: figure.savefig(file, format=kind))
+    finally:
+        # A full disk must not cost the user the answer.
+        report = _diagnosis(problem, solution) if options.diagnose else None
+        text = f"{solution}\n\n{report}" if report else str(solution)
+        print(_as_json(solution, report) if options.json else text, flush=True)
+    return 0 if solution.success else 1
