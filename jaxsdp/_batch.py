@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 
 from ._base.numerics import Scalar
 from ._base.sealed import replicated, sealed
+from ._base.settings import Settings
 from ._io.display import show_count
 from ._linear.choice import dense_bytes
 from ._model.layout import Layout
@@ -30,10 +31,27 @@ from ._solve import (
     without_gradient,
 )
 from ._solvers.auto.solver import Auto
-from ._solvers.loop import Outcome, Solver, Task
+from ._solvers.solver import Solver
+from ._solvers.task import Outcome, Task
 
 _DEFAULT_AXES = {"x0": None, "args": 0, "dual0": None, "warm_start": 0}
-_CHUNK_BYTES = 2**28
+
+
+class _Settings(Settings):
+    chunks: int = 32  # in a batch, so that the first ones show what the rest will need
+    least_chunk: int = 16  # a smaller one is all overhead
+    most_chunk: int = 256  # a larger one leaves a CPU's cache
+    chunk_bytes: int = 2**28
+    typical: float = 0.9  # the share of a chunk that the limits of a first try should serve
+    first_steps: int = 30  # before anything is known
+    unfinished_steps: int = 3  # an instance that was put off is taken to need this many times more
+    unfinished_rounds: int = 2  # and this many more rounds
+    most_steps: int = 2**20  # keeps that from overflowing
+    spare_share: int = 4  # the limit is the typical need, plus that over this, plus
+    spare_steps: int = 2
+
+
+_SETTINGS = _Settings()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +80,29 @@ class _Queue(NamedTuple):
 
 
 def _typical(values: Array) -> Array:
-    """What nine in ten instances need."""
-    return jnp.sort(values)[int(0.9 * (len(values) - 1))]
+    return jnp.sort(values)[int(_SETTINGS.typical * (len(values) - 1))]
+
+
+def _run_chunk(
+    plan: _Plan, solver: Solver, shared: list, batch: list, steps: Array, rounds: Array
+) -> Outcome:
+    """`interrupted` marks the instances that only these limits stopped."""
+
+    def run_one(instance: list) -> Outcome:
+        task = plan.task(shared, instance)
+        limit = jnp.minimum(task.max_steps, steps)
+        outcome = run_task(solver, dataclasses.replace(task, max_steps=limit, max_rounds=rounds))
+        return outcome._replace(interrupted=outcome.interrupted & (outcome.steps < task.max_steps))
+
+    return jax.vmap(run_one)(batch)
+
+
+def _next_limits(queue: _Queue, outcome: Outcome, again: Array) -> tuple[Array, Array]:
+    """The steps and the rounds for the first try of the next chunk."""
+    more_steps = jnp.minimum(_SETTINGS.unfinished_steps * queue.steps, _SETTINGS.most_steps)
+    steps = _typical(jnp.where(again, more_steps, outcome.steps))
+    rounds = _typical(jnp.where(again, queue.rounds + _SETTINGS.unfinished_rounds, outcome.rounds))
+    return steps + steps // _SETTINGS.spare_share + _SETTINGS.spare_steps, rounds
 
 
 def _run_queue(plan: _Plan, report: Callable, solver: Solver, shared: list, batch: list) -> Outcome:
@@ -74,18 +113,6 @@ def _run_queue(plan: _Plan, report: Callable, solver: Solver, shared: list, batc
     """
     count, chunk = len(batch[0]), plan.chunk
 
-    def run_chunk(indices: Array, steps: Array, rounds: Array) -> Outcome:
-        def run_one(instance: list) -> Outcome:
-            task = plan.task(shared, instance)
-            limit = jnp.minimum(task.max_steps, steps)
-            outcome = run_task(
-                solver, dataclasses.replace(task, max_steps=limit, max_rounds=rounds)
-            )
-            again = outcome.interrupted & (outcome.steps < task.max_steps)
-            return outcome._replace(interrupted=again)
-
-        return jax.vmap(run_one)([leaf[indices] for leaf in batch])
-
     def advance(queue: _Queue) -> _Queue:
         # A last chunk that is not full repeats its last instance.
         indices = queue.order[jnp.minimum(queue.head + jnp.arange(chunk), queue.tail - 1)]
@@ -93,25 +120,23 @@ def _run_queue(plan: _Plan, report: Callable, solver: Solver, shared: list, batc
         steps, rounds = (
             jnp.where(first_try, limit, UNLIMITED) for limit in (queue.steps, queue.rounds)
         )
-        outcome = run_chunk(indices, steps, rounds)
+        outcome = _run_chunk(plan, solver, shared, [leaf[indices] for leaf in batch], steps, rounds)
         again = outcome.interrupted & first_try
         places = jnp.where(again, queue.tail + jnp.cumsum(again) - 1, len(queue.order))
         tail, head = queue.tail + jnp.sum(again, dtype=jnp.int32), queue.head + chunk
         report(count - jnp.maximum(tail - head, 0))
-        needed = _typical(jnp.where(again, jnp.minimum(3 * queue.steps, 2**20), outcome.steps))
         return _Queue(
             queue.order.at[places].set(indices, mode="drop"),
             head,
             tail,
-            needed + needed // 4 + 2,
-            _typical(jnp.where(again, queue.rounds + 2, outcome.rounds)),
+            *_next_limits(queue, outcome, again),
             jax.tree.map(lambda all, own: all.at[indices].set(own), queue.outcomes, outcome),
         )
 
     order, one = jnp.arange(2 * count, dtype=jnp.int32), jnp.int32(1)
     like = jax.eval_shape(lambda: plan.task(shared, [leaf[0] for leaf in batch]).blank_outcome())
     blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), like)
-    start = _Queue(order, 0 * one, count * one, 30 * one, one, blank)
+    start = _Queue(order, 0 * one, count * one, _SETTINGS.first_steps * one, one, blank)
     return jax.lax.while_loop(lambda queue: queue.head < queue.tail, advance, start).outcomes
 
 
@@ -181,6 +206,11 @@ def _batch_mesh(mesh: Mesh | None, batch: list[Array]) -> Mesh | AbstractMesh | 
     in_use = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in shardings)]
     # Where the user's types name no mesh, those of the results must not start to.
     return mesh if mesh.abstract_mesh in in_use else Mesh(mesh.devices, mesh.axis_names)
+
+
+def _default_chunk(instances: int, instance_bytes: float) -> int:
+    wanted = np.clip(instances // _SETTINGS.chunks, _SETTINGS.least_chunk, _SETTINGS.most_chunk)
+    return max(1, min(int(wanted), int(_SETTINGS.chunk_bytes / instance_bytes)))
 
 
 def _leaf_axes(in_axes: Any, inputs: dict[str, PyTree]) -> list[int | None]:
@@ -282,7 +312,7 @@ def solve_batch(
     devices = _batch_mesh(mesh, batch)
     each = math.ceil(len(batch[0]) / (devices.size if devices else 1))
     if chunk_size is None:
-        chunk_size = max(1, min(max(each // 32, 16), 256, int(_CHUNK_BYTES / size)))
+        chunk_size = _default_chunk(each, size)
     chunk = min(int(chunk_size), each)
     plan = _Plan(program, tree, structure.unknowns, chunk, devices, bool(progress), bool(throw))
     return _solve_batch(plan, solver, shared, batch, read_smoothing(smoothing, structure.dtype))

@@ -5,8 +5,9 @@ import enum
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ._base.numerics import Scalar
 
@@ -55,6 +56,23 @@ class Code(enum.IntEnum):
     infeasible = 4
     unbounded = 5
     nonfinite = 6
+
+
+def code(value: Code) -> Array:
+    return jnp.int32(int(value))
+
+
+def first_code(*cases: tuple[ArrayLike, Code], otherwise: Code | Array = Code.running) -> Array:
+    """The code of the first condition that holds."""
+    result = code(otherwise) if isinstance(otherwise, Code) else otherwise
+    for condition, value in reversed(cases):
+        result = jnp.where(condition, code(value), result)
+    return result
+
+
+def is_proof(reason: Array) -> Array:
+    """Whether a code claims that the problem has no solution."""
+    return (reason == Code.infeasible) | (reason == Code.unbounded)
 
 
 def to_status(code: Int[Array, ""]) -> Status:

@@ -19,11 +19,13 @@ from ._io.display import show_step
 from ._linear.sparse import find_entries
 from ._model.frontend import OMITTED, build_problem, pack, read_dual
 from ._model.problem import Problem
-from ._solution import Code, Solution, to_status
+from ._solution import Code, Solution, first_code, to_status
 from ._solvers.auto.solver import Auto
-from ._solvers.loop import Outcome, Solver, Task, first_code
+from ._solvers.solver import Solver
+from ._solvers.task import Outcome, Task
 
 UNLIMITED = 2**30
+_LEAST_TOLERANCE = 8  # in epsilons: the residual itself has rounding errors
 
 
 def _number(value: Any, name: str, dtype: np.dtype, least: float, cure: str) -> Scalar:
@@ -36,7 +38,7 @@ def _number(value: Any, name: str, dtype: np.dtype, least: float, cure: str) -> 
 
 
 def _tolerance(tol: ArrayLike | None, dtype: np.dtype) -> Scalar:
-    least = 8 * epsilon(dtype)
+    least = _LEAST_TOLERANCE * epsilon(dtype)
     cure = f"in {dtype} it must be finite and at least {least:.1e}."
     if dtype == np.float32:
         cure += ' For more digits, call jax.config.update("jax_enable_x64", True) and pass float64.'

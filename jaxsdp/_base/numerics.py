@@ -14,10 +14,8 @@ Packed = Float[Array, " constraints"]
 Spectrum = Float[Array, " spectrum"]
 
 UNROLLED_SIZE = 7
-
-
-def by_precision(dtype: DTypeLike, double: float, single: float) -> float:
-    return double if np.dtype(dtype) == np.float64 else single
+_DEFAULT_TOLERANCES = {"float64": 1e-8, "float32": 1e-4}  # about the root of epsilon
+_PROBE_MAGNITUDES = 0.7, 1.3
 
 
 def epsilon(dtype: DTypeLike) -> float:
@@ -25,7 +23,7 @@ def epsilon(dtype: DTypeLike) -> float:
 
 
 def default_tolerance(dtype: DTypeLike) -> float:
-    return by_precision(dtype, 1e-8, 1e-4)
+    return _DEFAULT_TOLERANCES[np.dtype(dtype).name]
 
 
 def norm(vector: Array, axis: int | None = None) -> Array:
@@ -62,7 +60,7 @@ def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0)
 def _probes(count: int, size: int) -> np.ndarray:
     generator = np.random.default_rng(size)
     signs = generator.choice([-1.0, 1.0], (count, size))
-    return (signs * generator.uniform(0.7, 1.3, (count, size))).astype(np.float32)
+    return (signs * generator.uniform(*_PROBE_MAGNITUDES, (count, size))).astype(np.float32)
 
 
 def probes(count: int, size: int) -> Float[Array, "count size"]:

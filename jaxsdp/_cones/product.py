@@ -15,6 +15,8 @@ from .._base.numerics import Packed, Scalar, Spectrum, divide, epsilon
 from .base import Basis, Cone
 from .zero import ZeroCone
 
+_ROUNDING = 32  # the error of a spectral value, in epsilons of the largest in its member
+
 # Each operation is traced once for a problem, however many solvers and steps call it.
 _traced_once = functools.partial(jax.jit, static_argnums=0)
 
@@ -239,7 +241,7 @@ class Frame(eqx.Module):
     def rounding(self) -> Spectrum:
         """The size below which a computed value cannot be told from zero."""
         size = self.cone.per_member(jnp.max, jnp.abs(self.values), "rank", "rank")
-        return 32 * epsilon(size.dtype) * size
+        return _ROUNDING * epsilon(size.dtype) * size
 
     def on_stratum_of(self, other: "Frame") -> "Frame":
         """The nearest point with the inertia of `other`; a value that crossed zero joins β."""

@@ -16,6 +16,7 @@ Matrices = Float[Array, "members size size"]
 
 # Below this size the branch on the rank costs more than it saves.
 _LOW_RANK_SIZE = 96
+_LOW_RANK_SHARE = 4  # a rank counts as low up to the size over this
 
 
 @functools.lru_cache(maxsize=64)
@@ -140,7 +141,7 @@ class PSDCone(Cone):
 
             return jnp.all(table[:, rest, rest] == constant), apply
 
-        rank = self.size // 4
+        rank = self.size // _LOW_RANK_SHARE
         few_low, by_low = low_rank(slice(None, rank), slice(rank, None), -1)
         few_high, by_high = low_rank(slice(-rank, None), slice(None, -rank), 0)
         branch = jnp.where(few_low, 0, jnp.where(few_high, 1, 2))

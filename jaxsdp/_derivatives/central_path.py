@@ -5,14 +5,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.control import select
-from .._base.numerics import Packed, Scalar, Unknowns, by_precision, norm
+from .._base.numerics import Packed, Scalar, Unknowns, norm
+from .._base.settings import Settings, by_precision
 from .._cones.product import Frame
 from .._linear.base import Backend
 from .._linear.stabilized import StabilizedSystem
 from .._model.problem import Problem
 from .projection import project
 
-_TRIALS = 100
+
+class _Settings(Settings):
+    stabilizer: float = by_precision(1e-8, 1e-4)  # for multipliers or an x that are not unique
+    forcing: float = 1e-3  # of ‖F‖, for an iterative solve
+    armijo: float = 1e-4
+    trials: int = 100  # in all, accepted or not
+    least_length: float = 1e-4  # shorter steps mean that there is no central path
+    goal: float = by_precision(1e-12, 1e-5)  # for ‖F‖, near its rounding errors
 
 
 def kkt_map(
@@ -27,7 +35,8 @@ def center(
     problem: Problem, backend: Backend, x: Unknowns, dual: Packed, barrier: Scalar
 ) -> tuple[Unknowns, Packed]:
     """The pair with g∘Z = μ, by damped Newton steps on the smoothed F from a solution."""
-    stabilizer = by_precision(x.dtype, 1e-8, 1e-4)
+    settings = _Settings.of(x.dtype)
+    stabilizer = settings.stabilizer
 
     def advance(carry: tuple) -> tuple:
         count, length, size, point, direction = carry
@@ -38,15 +47,15 @@ def center(
         slopes = frame.smoothed_slopes(barrier)
         system = StabilizedSystem(backend, problem, trial, frame, slopes, stabilizer, stabilizer)
         a, b = system.model.pull(second) - first, -system.root * frame.rotate(second)
-        v, y, definite = system.solve(a, b, 1e-3 * trial_size)
+        v, y, definite = system.solve(a, b, settings.forcing * trial_size)
         step = v, second + frame.unrotate(system.root * y)
-        accepted = (trial_size < (1 - 1e-4 * length) * size) & definite
+        accepted = (trial_size < (1 - settings.armijo * length) * size) & definite
         kept = (length / 2, size, point, direction)
         return count + 1, *select(accepted, (jnp.ones_like(length), trial_size, trial, step), kept)
 
     def unfinished(carry: tuple) -> Array:
         count, length, size, _, _ = carry
-        return (count < _TRIALS) & (length > 1e-4) & (size > by_precision(x.dtype, 1e-12, 1e-5))
+        return (count < settings.trials) & (length > settings.least_length) & (size > settings.goal)
 
     one, still = jnp.ones_like(barrier), (jnp.zeros_like(x), jnp.zeros_like(dual))
     start = jnp.int32(0), one, one * jnp.inf, (x, dual), still

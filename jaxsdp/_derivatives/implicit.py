@@ -6,27 +6,42 @@ applies to its own point, and the projection in F is differentiable, so every or
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._base.control import select, when
-from .._base.numerics import Packed, Scalar, Unknowns, by_precision, default_tolerance, norm
-from .._kkt.geometry import Differential, Joint, pair_from_dual
+from .._base.numerics import Packed, Scalar, Unknowns, norm
+from .._base.settings import Settings, by_precision
+from .._cones.product import Frame
+from .._kkt.geometry import Joint, pair_from_dual
 from .._linear.choice import Linear, newton_backend
-from .._linear.dense import images
-from .._linear.least_squares import least_squares
+from .._linear.least_squares import symmetric_least_norm
 from .._linear.stabilized import StabilizedSystem
-from .._model.problem import Problem, Structure
+from .._model.problem import Problem, Scale, Structure
+from .._model.tracing import of_some
 from .._model.units import measure_scale
 from .central_path import center, kkt_map
 from .primitive import with_derivative
 
-_REFINEMENTS = 30
-_LARGEST_PSEUDOINVERSE = 1500
+
+class _Settings(Settings):
+    # Not every solver lands on a stratum: values no larger than the error count as zero.
+    zero_margin: float = 10  # over ‖F‖
+    most_zero: float = by_precision(1e-4, 1e-2)  # the root of the default tol
+    stabilizer: float = by_precision(
+        1e-7, 1e-3
+    )  # smaller refines faster, until rounding takes over
+    refinements: int = 30
+    forcing: float = 1e-4  # of each one, for an iterative solve
+    contraction: float = 0.7  # slower than this, the system probably has no solution
+    goal: float = by_precision(1e-11, 1e-5)  # for the relative residual
+    acceptable: float = by_precision(1e-9, 3e-4)  # above this, the pseudoinverse takes over
+    cutoff: float = by_precision(1e-12, 1e-5)  # of its singular values
 
 
 class Solved(NamedTuple):
@@ -46,92 +61,115 @@ def _least_norm(system: StabilizedSystem, split: int, usable: Array, target: Joi
     Refinement with the stabilised factor is a proximal iteration, so it finds the solution of
     least norm if there is one. Otherwise a general least-squares solve takes over.
     """
-    dtype, size = target.dtype, norm(target)
-    goal = by_precision(dtype, 1e-11, 1e-5) * size
+    settings, size = _Settings.of(target.dtype), norm(target)
+    goal = settings.goal * size
 
     def apply(vector: Joint) -> Joint:
         return jnp.concatenate(system.apply(vector[:split], vector[split:]))
 
     def refine(carry: tuple) -> tuple:
         count, solution, residual, _ = carry
-        v, y, _ = system.solve(residual[:split], residual[split:], 1e-4 * norm(residual))
+        v, y, _ = system.solve(
+            residual[:split], residual[split:], settings.forcing * norm(residual)
+        )
         solution = solution + jnp.concatenate([v, y])
         return count + 1, solution, target - apply(solution), norm(residual)
 
     def gaining(carry: tuple) -> Array:
         count, _, residual, before = carry
-        contracting = (count < 2) | (norm(residual) < 0.7 * before)
-        return usable & (count < _REFINEMENTS) & (norm(residual) > goal) & contracting
+        contracting = (count < 2) | (norm(residual) < settings.contraction * before)
+        return usable & (count < settings.refinements) & (norm(residual) > goal) & contracting
 
     start = jnp.int32(0), jnp.zeros_like(target), target, size
     _, solution, residual, _ = jax.lax.while_loop(gaining, refine, start)
 
     def general(_: Joint) -> Joint:
-        if len(target) > _LARGEST_PSEUDOINVERSE:
-            return least_squares(Differential(apply, apply), target, 0.0, goal / size, dense=False)
-        matrix = images(apply, len(target), dtype)
-        cutoff = by_precision(dtype, 1e-12, 1e-5)
-        return jnp.linalg.pinv(matrix, rtol=cutoff, hermitian=True) @ target
+        return symmetric_least_norm(apply, target, settings.cutoff, settings.goal)
 
-    converged = norm(residual) <= by_precision(dtype, 1e-9, 3e-4) * size
+    converged = norm(residual) <= settings.acceptable * size
     return when(usable & ~converged & jnp.isfinite(size), general, solution)
+
+
+class _Local(NamedTuple):
+    """The scaled point at which the derivative is taken, with its factored system."""
+
+    problem: Problem
+    x: Unknowns
+    dual: Packed
+    barrier: ArrayLike  # μ
+    frame: Frame
+    system: StabilizedSystem
+
+
+def _localize(problem: Problem, scale: Scale, linear: Linear, solved: Solved) -> _Local:
+    """At the solution, or with smoothing at the point of the central path."""
+    settings, backend = _Settings.of(problem.dtype), newton_backend(problem, linear)
+    problem, x, dual, barrier = (
+        problem.scaled(scale),
+        solved.x / scale.x,
+        solved.dual / scale.dual,
+        0.0,
+    )
+    if solved.smoothing is not None:
+        barrier = solved.smoothing / scale.f
+        x, dual = center(problem, backend, x, dual, barrier)
+    pair = pair_from_dual(problem, x, dual, 0.0)
+    frame, sigma = pair.frame, settings.stabilizer
+    if solved.smoothing is None:
+        frame = frame.corrected(jnp.minimum(settings.zero_margin * pair.size, settings.most_zero))
+    slopes = frame.smoothed_slopes(barrier)
+    system = StabilizedSystem(backend, problem, (x, dual), frame, slopes, sigma, sigma)
+    return _Local(problem, x, dual, barrier, frame, system)
+
+
+def _inverse(local: _Local, usable: Array, transposed: bool, _: object, target: Joint) -> Joint:
+    """Solves with the Jacobian of F, which is the symmetric system between two shears."""
+    system, frame, split = local.system, local.frame, len(local.x)
+    a, b = jnp.split(target, [split])
+    a = a if transposed else a - system.model.pull(b)
+    symmetric = jnp.concatenate([a, system.root * frame.rotate(b)])
+    v, y = jnp.split(_least_norm(system, split, usable, symmetric), [split])
+    z = frame.unrotate(system.root * y) - b
+    return jnp.concatenate([v, z - system.model.push(v) if transposed else z])
+
+
+def _response(local: _Local, usable: Array, F: Callable, point: tuple, drift: tuple) -> list[Array]:
+    """The changes of x and Z that cancel a change `drift` of F."""
+
+    def jacobian(direction: Joint) -> Joint:
+        return jnp.concatenate(jax.jvp(F, point, tuple(jnp.split(direction, [len(local.x)])))[1])
+
+    forward, backward = (functools.partial(_inverse, local, usable, flag) for flag in (False, True))
+    change = jax.lax.custom_linear_solve(jacobian, -jnp.concatenate(drift), forward, backward)
+    return jnp.split(change, [len(local.x)])
 
 
 def _rule(
     structure: Structure, linear: Linear, tree: Any, result: list, leaves: list, changes: list
 ) -> tuple[Unknowns, Packed, Scalar]:
     """The changes of x, Z and the objective, for changes of the problem's parameters."""
-    parameters, solved = jax.tree.unflatten(tree, leaves)
-    solved = jax.lax.stop_gradient(solved)
-    moving = [i for i, change in enumerate(changes) if change is not None]
-
-    fixed = Problem(structure, jax.lax.stop_gradient(parameters))
+    parameters, solved = jax.lax.stop_gradient(jax.tree.unflatten(tree, leaves))
+    fixed = Problem(structure, parameters)
     scale = measure_scale(fixed, solved.x, solved.floor, jnp.asarray(False))
-    fixed, backend = fixed.scaled(scale), newton_backend(fixed, linear)
-    x, dual, barrier = solved.x / scale.x, solved.dual / scale.dual, 0.0
-    if solved.smoothing is not None:
-        barrier = solved.smoothing / scale.f
-        x, dual = center(fixed, backend, x, dual, barrier)
-    pair = pair_from_dual(fixed, x, dual, 0.0)
-    frame = pair.frame
-    if solved.smoothing is None:
-        # Not every solver lands on a stratum: values no larger than the error count as zero.
-        frame = frame.corrected(jnp.minimum(10 * pair.size, default_tolerance(x.dtype) ** 0.5))
-    stabilizer = by_precision(x.dtype, 1e-7, 1e-3)
-    slopes = frame.smoothed_slopes(barrier)
-    system = StabilizedSystem(backend, fixed, (x, dual), frame, slopes, stabilizer, stabilizer)
+    local = _localize(fixed, scale, linear, solved)
     # These differences are zero, and carry the derivatives that the next order needs.
-    point = x + (result[0] - solved.x) / scale.x, dual + (result[1] - solved.dual) / scale.dual
+    x = local.x + (result[0] - solved.x) / scale.x
+    dual = local.dual + (result[1] - solved.dual) / scale.dual
 
-    def with_values(values: list[Array]) -> Problem:
-        changed = dict(zip(moving, values, strict=True))
-        merged = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return dataclasses.replace(fixed, parameters=jax.tree.unflatten(tree, merged)[0])
+    def problem_with(*leaves: Array) -> Problem:
+        return dataclasses.replace(local.problem, parameters=jax.tree.unflatten(tree, leaves)[0])
 
-    def conditions(values: list[Array]) -> tuple[tuple[Unknowns, Packed], Scalar]:
-        problem = with_values(values)
-        f, g = problem.evaluate(point[0])
-        return kkt_map(problem, frame, barrier, *point), f - point[1] @ g
+    def conditions(*leaves: Array) -> tuple[tuple[Unknowns, Packed], Scalar]:
+        """F and L."""
+        problem = problem_with(*leaves)
+        f, g = problem.evaluate(x)
+        return kkt_map(problem, local.frame, local.barrier, x, dual), f - dual @ g
 
-    values = [leaves[i] for i in moving]
-    _, (drift, objective) = jax.jvp(conditions, (values,), ([changes[i] for i in moving],))
-
-    def jacobian(direction: Joint) -> Joint:
-        F = functools.partial(kkt_map, with_values(values), frame, barrier)
-        return jnp.concatenate(jax.jvp(F, point, tuple(jnp.split(direction, [len(x)])))[1])
-
-    def solve(transposed: bool, _: object, target: Joint) -> Joint:
-        """The Jacobian is the symmetric system between two shears."""
-        a, b = jnp.split(target, [len(x)])
-        a = a if transposed else a - system.model.pull(b)
-        symmetric = jnp.concatenate([a, system.root * frame.rotate(b)])
-        v, y = jnp.split(_least_norm(system, len(x), solved.usable, symmetric), [len(x)])
-        z = frame.unrotate(system.root * y) - b
-        return jnp.concatenate([v, z - system.model.push(v) if transposed else z])
-
-    forward, backward = (functools.partial(solve, transposed) for transposed in (False, True))
-    change = jax.lax.custom_linear_solve(jacobian, -jnp.concatenate(drift), forward, backward)
-    dx, dz = jnp.split(change, [len(x)])
+    moving = [index for index, change in enumerate(changes) if change is not None]
+    values, tangents = ([own[index] for index in moving] for own in (leaves, changes))
+    _, (drift, objective) = jax.jvp(of_some(conditions, leaves, moving), values, tangents)
+    F = functools.partial(kkt_map, problem_with(*leaves), local.frame, local.barrier)
+    dx, dz = _response(local, solved.usable, F, (x, dual), drift)
     return dx * scale.x, dz * scale.dual, objective * scale.f
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.numerics import Packed, Scalar, Unknowns, by_precision, largest, probes
+from .._base.numerics import Packed, Scalar, Unknowns, largest, norm, probes
 from .._base.sealed import sealed
 from .._cones.product import Frame
 from .._kkt.geometry import differential, pair_at
@@ -29,6 +29,7 @@ from .conditions import (
     spectrum_on,
 )
 from .report import Condition, Report
+from .settings import DiagnoseSettings
 from .slips import modelling_slips
 
 MAX_SIZE = 3000
@@ -51,7 +52,7 @@ class _Local(NamedTuple):
 @sealed
 def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     cone, model, layout = problem.cone, problem.linearize(x), problem.structure.unknowns
-    tiny = by_precision(x.dtype, 1e-4, 1e-2)
+    tiny = DiagnoseSettings.of(x.dtype).tiny
     overall = jnp.where(largest(x) > tiny, largest(x), 1)
     own = [jnp.full_like(x[span], largest(x[span])) for span in layout.slices.values()]
     unit = jnp.concatenate([jnp.where(size > tiny, size, overall) for size in own])
@@ -68,7 +69,7 @@ def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     witnesses = multiplier.negative_part() * scale.dual, primal.positive_part() * scale.g
     residual = relative_residual(problem, start, x, *witnesses)[1]
     residual = jnp.maximum(residual, jnp.max(multiplier.signed, initial=0.0))
-    is_kkt = residual <= by_precision(x.dtype, 1e-6, 1e-3)
+    is_kkt = residual <= DiagnoseSettings.of(x.dtype).kkt
 
     # At a KKT point the split of G does not depend on the units. Elsewhere it is the user's.
     frame = cone.decompose(jnp.where(is_kkt, model.g / scale.g - dual / scale.dual, model.g - dual))
@@ -88,7 +89,7 @@ def _value_units(frame: Frame, scale: Scale) -> Array:
 
 
 @sealed
-def _linearisation(problem: Problem, x: Unknowns, frame: Frame) -> tuple[Array, Array]:
+def _linearization(problem: Problem, x: Unknowns, frame: Frame) -> tuple[Array, Array]:
     pair = pair_at(problem, x, frame)
     F = pair.in_frame()
     return images(differential(problem, pair).apply, len(F), x.dtype).T, F
@@ -96,10 +97,37 @@ def _linearisation(problem: Problem, x: Unknowns, frame: Frame) -> tuple[Array, 
 
 def _distance_to_solution(problem: Problem, x: Unknowns, local: _Local) -> float:
     """The length of a Newton step. It can be the square root of ‖F‖, and is taken as no more."""
-    results = _linearisation(problem.scaled(local.scale), x / local.scale.x, local.frame)
+    results = _linearization(problem.scaled(local.scale), x / local.scale.x, local.frame)
     matrix, F = (np.asarray(result, float) for result in results)
-    step = np.linalg.lstsq(matrix, F, rcond=by_precision(x.dtype, 1e-10, 1e-5))[0]
+    step = np.linalg.lstsq(matrix, F, rcond=DiagnoseSettings.of(x.dtype).cutoff)[0]
     return float(min(np.abs(step).max(), np.linalg.norm(F) ** 0.5))
+
+
+def _second_order(
+    Q: np.ndarray, active: np.ndarray, strict: np.ndarray, pencil: np.ndarray, limits: Thresholds
+) -> dict[str, Condition]:
+    """The four conditions on Q, over the kernels of the active and the strictly active rows."""
+
+    def positive(basis: np.ndarray) -> Condition:
+        least, _, direction = spectrum_on(Q, basis)
+        return limits.judge(least, direction)
+
+    def definite(basis: np.ndarray) -> Condition:
+        least, greatest, _ = spectrum_on(Q, basis)
+        return limits.judge(max(least, -greatest))
+
+    def not_negative(basis: np.ndarray) -> Condition:
+        least, _, direction = spectrum_on(Q, basis)
+        negative = limits.judge(-least).holds
+        holds = None if negative is None else not negative
+        return Condition(holds, least, direction if negative else None)
+
+    return {
+        "sosc": limits.on_kernel(strict, lambda basis: positive_on_cone(Q, basis, pencil, limits)),
+        "s_sosc": limits.on_kernel(strict, positive),
+        "w_soc": limits.on_kernel(active, definite),
+        "w_sonc": limits.on_kernel(active, not_negative),
+    }
 
 
 def _conditions(local: _Local, threshold: float, limits: Thresholds) -> tuple[dict, bool | None]:
@@ -117,21 +145,6 @@ def _conditions(local: _Local, threshold: float, limits: Thresholds) -> tuple[di
     pencil = beta_pencil(cone, np.asarray(frame.signed) == 0, B)
     kernel = (np.asarray(local.primal.values) <= threshold) & ~cone.equal_values
 
-    def positive(basis: np.ndarray) -> Condition:
-        least, _, direction = spectrum_on(Q, basis)
-        return limits.judge(least, direction)
-
-    def definite(basis: np.ndarray) -> Condition:
-        least, greatest, _ = spectrum_on(Q, basis)
-        return limits.judge(max(least, -greatest))
-
-    def not_negative(basis: np.ndarray) -> Condition:
-        least, _, direction = spectrum_on(Q, basis)
-        negative = limits.judge(-least).holds
-        return Condition(
-            None if negative is None else not negative, least, direction if negative else None
-        )
-
     magnitudes = np.abs(np.asarray(frame.values))[~cone.equal_values]
     found = {
         "rcq": has_interior_direction(
@@ -140,10 +153,7 @@ def _conditions(local: _Local, threshold: float, limits: Thresholds) -> tuple[di
         "srcq": has_interior_direction(strict, pencil, limits),
         "w_srcq": limits.judge(onto_margin(strict)),
         "nondegeneracy": limits.judge(onto_margin(active)),
-        "sosc": limits.on_kernel(strict, lambda basis: positive_on_cone(Q, basis, pencil, limits)),
-        "s_sosc": limits.on_kernel(strict, positive),
-        "w_soc": limits.on_kernel(active, definite),
-        "w_sonc": limits.on_kernel(active, not_negative),
+        **_second_order(Q, active, strict, pencil, limits),
         "strict_complementarity": limits.judge(np.min(magnitudes, initial=np.inf)),
     }
     # Without RCQ the multipliers are unbounded, and a null vector of g′* in γγ moves them freely.
@@ -164,6 +174,64 @@ def _either_split(local: _Local, splits: tuple, limits: Thresholds) -> tuple[dic
         if condition.holds != other[name].holds:
             found[name] = Condition(None, condition.margin)
     return found, unique if unique == other_unique else None
+
+
+def _check_options(problem: Problem, threshold: float | None, margins: tuple | None) -> None:
+    size = problem.size + problem.cone.dimension
+    if size > MAX_SIZE:
+        raise ValueError(
+            f"diagnose uses dense matrices, and its limit is {MAX_SIZE:,} unknowns and constraint "
+            f"entries together; this problem has {size:,}. Diagnose a smaller instance."
+        )
+    if threshold is not None and not 0 <= threshold < np.inf:
+        raise ValueError(f"threshold must be finite and not negative, not {threshold}.")
+    if margins is not None and not (len(margins) == 2 and 0 < margins[0] <= margins[1]):
+        raise ValueError(f"margins must be (lower, upper) with 0 < lower ≤ upper, not {margins}.")
+
+
+def _check_values(local: _Local) -> None:
+    if isinstance(local.residual, jax.core.Tracer):
+        raise TypeError("diagnose needs concrete values: call it outside jit, vmap and grad.")
+    if not all(np.isfinite(part).all() for part in (local.residual, local.jacobian, local.hessian)):
+        raise ValueError("f, g or a derivative is NaN or infinite here. Check x, dual and args.")
+
+
+def _default_margins(problem: Problem, x: Unknowns, local: _Local) -> tuple[float, float]:
+    """The size of a value that may be zero at the exact solution, and of one that cannot be."""
+    settings = DiagnoseSettings.of(problem.dtype)
+    error = _distance_to_solution(problem, x, local) if local.is_kkt else 0.0
+    noise = float(np.clip(settings.noise_margin * error, settings.least_noise, settings.most_noise))
+    return noise, min(settings.undecided * noise, settings.most_undecided)
+
+
+def _in_user_terms(problem: Problem, scale: Scale, condition: Condition) -> Condition:
+    """With its direction as a unit pytree like x."""
+    if condition.direction is None:
+        return condition
+    unknowns, direction = problem.structure.unknowns, condition.direction * scale.x
+    direction = unknowns.tree(unknowns.unpack(direction / norm(direction)))
+    return dataclasses.replace(condition, direction=direction)
+
+
+def _stratum(problem: Problem, x: Unknowns, scale: Scale, frame: Frame) -> dict[str, Any]:
+    """The fields of the report that describe the stratum of a corrected frame."""
+    constraints = problem.structure.constraints
+    in_user_units = frame.with_values(frame.values * _value_units(frame, scale))
+    tangent = np.pad(~np.asarray(frame.normal()), (problem.size, 0), constant_values=True)
+    dF = np.asarray(_linearization(problem, x, in_user_units)[0], float)[:, tangent]
+    zero = (frame.signed == 0) | problem.cone.equal_values
+    rows = spectra(constraints, np.where(zero, np.inf, np.abs(frame.values)))
+    return {
+        "inertia": constraints.tree(jax.device_get(inertia(constraints, frame))),
+        "gap": constraints.tree([np.min(row, axis=-1, initial=np.inf) for row in rows]),
+        "sigma_min": onto_margin(dF.T),
+    }
+
+
+def _warnings(problem: Problem, x: Unknowns, local: _Local, limits: Thresholds) -> tuple[str, ...]:
+    sizes = np.asarray(local.sizes)
+    equalities = np.asarray(local.jacobian, float)[problem.cone.equal]
+    return tuple(modelling_slips(problem, x, equalities, sizes[sizes > 0], limits))
 
 
 def diagnose(
@@ -187,58 +255,24 @@ def diagnose(
     The unknowns and the constraints' entries may number 3,000 together.
     """
     problem, point = build_problem(f, g, x, args, root="x")
-    size = problem.size + problem.cone.dimension
-    if size > MAX_SIZE:
-        raise ValueError(
-            f"diagnose uses dense matrices, and its limit is {MAX_SIZE:,} unknowns and constraint "
-            f"entries together; this problem has {size:,}. Diagnose a smaller instance."
-        )
-    if threshold is not None and not 0 <= threshold < np.inf:
-        raise ValueError(f"threshold must be finite and not negative, not {threshold}.")
-    if margins is not None and not (len(margins) == 2 and 0 < margins[0] <= margins[1]):
-        raise ValueError(f"margins must be (lower, upper) with 0 < lower ≤ upper, not {margins}.")
+    _check_options(problem, threshold, margins)
     local = _look(problem, point, read_dual(problem, dual, "dual"))
-    if isinstance(local.residual, jax.core.Tracer):
-        raise TypeError("diagnose needs concrete values: call it outside jit, vmap and grad.")
-    if not all(np.isfinite(part).all() for part in (local.residual, local.jacobian, local.hessian)):
-        raise ValueError("f, g or a derivative is NaN or infinite here. Check x, dual and args.")
+    _check_values(local)
 
-    error = _distance_to_solution(problem, point, local) if local.is_kkt else 0.0
-    noise = float(np.clip(10 * error, by_precision(problem.dtype, 1e-7, 1e-4), 1e-2))
-    limits = Thresholds(*(margins or (noise, min(30 * noise, 2e-2))))
+    noise, clear = _default_margins(problem, point, local)
+    limits = Thresholds(*(margins or (noise, clear)))
     splits = (noise, limits.upper) if threshold is None else (threshold, threshold)
-    threshold, (found, unique) = splits[0], _either_split(local, splits, limits)
-    unknowns, constraints = problem.structure.unknowns, problem.structure.constraints
-    for name, condition in found.items():
-        if condition.direction is not None:
-            direction = condition.direction * local.scale.x
-            direction = unknowns.tree(unknowns.unpack(direction / jnp.linalg.norm(direction)))
-            found[name] = dataclasses.replace(condition, direction=direction)
-    sosc = found["sosc"]
-    saddle = local.is_kkt and found["srcq"].holds and sosc.margin < -limits.upper
-
-    frame = local.frame.corrected(threshold)
-    in_user_units = frame.with_values(frame.values * _value_units(frame, local.scale))
-    tangent = np.pad(~np.asarray(frame.normal()), (problem.size, 0), constant_values=True)
-    dF = np.asarray(_linearisation(problem, point, in_user_units)[0], float)[:, tangent]
-    nonzero = np.where(
-        (frame.signed == 0) | problem.cone.equal_values, np.inf, np.abs(frame.values)
-    )
-    gaps = [np.min(row, axis=-1, initial=np.inf) for row in spectra(constraints, nonzero)]
-    sizes, equalities = (
-        np.asarray(local.sizes),
-        np.asarray(local.jacobian, float)[problem.cone.equal],
-    )
+    found, unique = _either_split(local, splits, limits)
+    found = {name: _in_user_terms(problem, local.scale, own) for name, own in found.items()}
+    saddle = local.is_kkt and found["srcq"].holds and found["sosc"].margin < -limits.upper
     return Report(
         **found,
-        inertia=constraints.tree(jax.device_get(inertia(constraints, frame))),
-        gap=constraints.tree(gaps),
-        threshold=threshold,
+        **_stratum(problem, point, local.scale, local.frame.corrected(splits[0])),
+        threshold=splits[0],
         margins=(limits.lower, limits.upper),
-        sigma_min=onto_margin(dF.T),
         residual=float(local.residual),
         is_kkt=bool(local.is_kkt),
         unique_multipliers=unique if local.is_kkt else None,
-        descent_direction=sosc.direction if saddle else None,
-        warnings=tuple(modelling_slips(problem, point, equalities, sizes[sizes > 0], limits)),
+        descent_direction=found["sosc"].direction if saddle else None,
+        warnings=_warnings(problem, point, local, limits),
     )

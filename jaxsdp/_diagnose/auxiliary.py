@@ -11,10 +11,14 @@ from .._base.sealed import sealed
 from .._model.wrappers import SecondOrder, Zero
 from .._solve import solve
 from .._solvers.interior_point import InteriorPoint
+from .settings import DiagnoseSettings
+
+TINY = 1e-300  # in place of zero in a divisor
+_LEAST_BUCKET, _MOST_BUCKET = 8, 32  # past the second, padding costs more than compiling
 
 
 def _bucket(size: int) -> int:
-    return max(8, 1 << (size - 1).bit_length()) if size <= 32 else size
+    return max(_LEAST_BUCKET, 1 << (size - 1).bit_length()) if size <= _MOST_BUCKET else size
 
 
 def _padded(constant: np.ndarray, pencil: np.ndarray, filler: float) -> tuple[np.ndarray, ...]:
@@ -36,7 +40,7 @@ def _maximize_lowest(constant: Array, pencil: Array) -> tuple[Array, Array]:
         return matrix, SecondOrder(jnp.pad(w, (1, 0), constant_values=1))
 
     x0 = jnp.zeros((), pencil.dtype), jnp.zeros(len(pencil), pencil.dtype)
-    tol = 1e-9 if pencil.dtype == jnp.float64 else 1e-5
+    tol = DiagnoseSettings.of(pencil.dtype).auxiliary_tol
     solution = solve(lambda x: -x[0], g, x0, solver=InteriorPoint(), tol=tol, throw=False)
     return solution.x[1], solution.dual[0]
 
@@ -52,7 +56,7 @@ def best_lowest(constant: np.ndarray, pencil: np.ndarray) -> tuple[float, float]
     )
     w = w[: len(pencil)] / max(1, np.linalg.norm(w))
     values, vectors = np.linalg.eigh(Z[:size, :size])
-    Z = vectors * np.maximum(values, 1e-300) @ vectors.T
+    Z = vectors * np.maximum(values, TINY) @ vectors.T
     above = (np.sum(constant * Z) + np.linalg.norm(np.tensordot(pencil, Z))) / np.trace(Z)
     return lowest(constant + np.tensordot(w, pencil, 1)), float(above)
 

@@ -12,11 +12,9 @@ import numpy as np
 
 from .._cones.product import ProductCone
 from .._cones.psd import PSDCone
-from .auxiliary import best_lowest, least_on_slice, lowest
+from .auxiliary import TINY, best_lowest, least_on_slice, lowest
 from .report import Condition
-
-_STARTS = 8
-_LARGEST_CERTIFICATE = 8
+from .settings import SETTINGS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,14 +96,12 @@ def has_interior_direction(rows: np.ndarray, pencil: np.ndarray, limits: Thresho
     def test(basis: np.ndarray) -> Condition:
         if not pencil.shape[1]:
             return Condition(True, np.inf)
-        matrices, stretch, _, _ = _factor(pencil, basis, 1e-3 * limits.lower)
+        matrices, stretch, _, _ = _factor(pencil, basis, SETTINGS.rank_share * limits.lower)
         if not len(matrices):
             return Condition(False, 0.0)
         # The direction whose image is nearest the identity often settles it with no solve.
         guess = np.trace(matrices, axis1=1, axis2=2)
-        below = lowest(np.tensordot(guess, matrices, 1)) / (
-            np.linalg.norm(guess / stretch) + 1e-300
-        )
+        below = lowest(np.tensordot(guess, matrices, 1)) / (np.linalg.norm(guess / stretch) + TINY)
         if below > limits.upper:
             return limits.judge(below)
         below, above = best_lowest(0 * pencil[0], stretch[:, None, None] * matrices)
@@ -126,16 +122,82 @@ def _copositivity_margin(form: np.ndarray, matrices: np.ndarray) -> float:
     """A lower bound on wᵀQw/‖w‖² where M(w) ⪰ 0, from forms that are not negative there."""
     size, traces = matrices.shape[1], np.trace(matrices, axis1=1, axis2=2)
     forms = [np.outer(traces, traces) - np.eye(len(form))]
-    for i, j in itertools.combinations(range(size if size <= _LARGEST_CERTIFICATE else 0), 2):
+    for i, j in itertools.combinations(
+        range(size if size <= SETTINGS.largest_certificate else 0), 2
+    ):
         product = np.outer(matrices[:, i, i], matrices[:, j, j])
         product = (product + product.T) / 2
         forms.append(product)
         if np.any(entry := matrices[:, i, j]):
             forms.append(product - np.outer(entry, entry))
-    count, reach = len(forms), 10 * np.linalg.norm(form, 2)
+    count, reach = len(forms), SETTINGS.certificate_reach * np.linalg.norm(form, 2)
     pencil = np.pad(-np.array(forms), ((0, 0), (0, count), (0, count)))
     pencil[:, len(form) :, len(form) :] = np.eye(count)[:, None] * np.eye(count)
     return best_lowest(np.pad(form, (0, count)), reach * pencil)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reduced:
+    """Q on the range of M, after minimising over the subspace that lies inside the cone."""
+
+    form: np.ndarray
+    matrices: np.ndarray  # an orthonormal basis of the range
+    lift: np.ndarray  # from coordinates w in that basis to directions
+    along: float  # the least curvature on the subspace
+    limits: Thresholds
+
+    @property
+    def traces(self) -> np.ndarray:
+        return np.trace(self.matrices, axis1=1, axis2=2)
+
+    def _curvature(self, w: np.ndarray) -> tuple[float, np.ndarray]:
+        """Q at the unit direction for w, and infinity if that is outside the cone."""
+        size, depth = (
+            float(np.linalg.norm(self.lift @ w)),
+            lowest(np.tensordot(w, self.matrices, 1)),
+        )
+        if size > 0 and depth >= -self.limits.lower * np.linalg.norm(w):
+            return float(w @ self.form @ w) / size**2, self.lift @ w / size
+        return np.inf, self.lift[:, 0]
+
+    def _least_of(self, candidates: list[np.ndarray]) -> tuple[float, np.ndarray]:
+        return min(map(self._curvature, candidates), key=lambda result: result[0])
+
+    def _if_only_the_subspace(self) -> Condition | None:
+        """The verdict if the slice tr M = 1 holds no PSD matrix, so that the cone is a subspace."""
+        traces, matrices = self.traces, self.matrices
+        if traces @ traces < SETTINGS.unit_norm:  # a PSD matrix of trace one has norm at most one
+            return self.limits.judge(self.along)
+        center, tangents = traces / (traces @ traces), np.linalg.svd(traces[None])[2][1:]
+        slice_ = np.tensordot(center, matrices, 1), np.tensordot(tangents, matrices, 1)
+        if lowest(slice_[0]) < 0 and (depth := -best_lowest(*slice_)[1]) > self.limits.upper:
+            return self.limits.judge(min(self.along, depth))
+        return None
+
+    def _local_minima(self, count: int) -> list[tuple[np.ndarray, bool]]:
+        rng, center = np.random.default_rng(0), self.traces / (self.traces @ self.traces)
+        starts = [center + rng.standard_normal(len(center)) / 2 for _ in range(count)]
+        return [least_on_slice(self.form, self.matrices, start) for start in starts]
+
+    def verdict(self) -> Condition:
+        """Tries cheap directions, then local minima on the slice, then a certificate."""
+        limits, (values, vectors) = self.limits, np.linalg.eigh(self.form)
+        candidates, convex = [self.traces, *vectors.T, *-vectors.T], values[0] >= -limits.lower
+        best, direction = self._least_of(candidates)
+        if best < (limits.lower if convex else -limits.upper):
+            return limits.judge(best, direction)
+        if (trivial := self._if_only_the_subspace()) is not None:
+            return trivial
+        solved = self._local_minima(1 if convex else SETTINGS.starts)
+        best, direction = self._least_of(candidates + [w for w, _ in solved])
+        if best < limits.lower:
+            return limits.judge(best, direction)
+        if convex and solved[0][1] and np.isfinite(best):
+            return limits.judge(min(self.along, best))
+        proved = _copositivity_margin(self.form, self.matrices) / np.linalg.norm(self.lift, 2) ** 2
+        if proved > limits.upper:
+            return limits.judge(min(self.along, proved))
+        return Condition(None, best)
 
 
 def positive_on_cone(
@@ -151,50 +213,6 @@ def positive_on_cone(
         verdict = limits.judge(along, direction)
         if verdict.holds is not None or not len(matrices):
             return verdict
-
-    # Minimising over the subspace inside the cone leaves a form on the range of M.
     lift = moving / stretch
     lift -= lineality @ np.linalg.solve(lineality.T @ form @ lineality, lineality.T @ form @ lift)
-    reduced = lift.T @ form @ lift
-    values, vectors = np.linalg.eigh(reduced)
-    traces = np.trace(matrices, axis1=1, axis2=2)
-
-    def curvature(w: np.ndarray) -> tuple[float, np.ndarray]:
-        """Q at the unit direction for w, and infinity if that is outside the cone."""
-        size = float(np.linalg.norm(lift @ w))
-        inside = size > 0 and lowest(
-            np.tensordot(w, matrices, 1)
-        ) >= -limits.lower * np.linalg.norm(w)
-        return (
-            (float(w @ reduced @ w) / size**2, lift @ w / size) if inside else (np.inf, lift[:, 0])
-        )
-
-    def least_of(candidates: list[np.ndarray]) -> tuple[float, np.ndarray]:
-        return min(map(curvature, candidates), key=lambda result: result[0])
-
-    candidates = [traces, *vectors.T, *-vectors.T]
-    best, direction = least_of(candidates)
-    convex = values[0] >= -limits.lower
-    if best < (limits.lower if convex else -limits.upper):
-        return limits.judge(best, direction)
-
-    # A PSD matrix of trace one has norm at most one: if the slice has none, the cone is a subspace.
-    if traces @ traces < 0.99:
-        return limits.judge(along)
-    center, tangents = traces / (traces @ traces), np.linalg.svd(traces[None])[2][1:]
-    slice_ = np.tensordot(center, matrices, 1), np.tensordot(tangents, matrices, 1)
-    if lowest(slice_[0]) < 0 and (depth := -best_lowest(*slice_)[1]) > limits.upper:
-        return limits.judge(min(along, depth))
-
-    rng = np.random.default_rng(0)
-    starts = [
-        center + rng.standard_normal(len(center)) / 2 for _ in range(1 if convex else _STARTS)
-    ]
-    solved = [least_on_slice(reduced, matrices, start) for start in starts]
-    best, direction = least_of(candidates + [w for w, _ in solved])
-    if best < limits.lower:
-        return limits.judge(best, direction)
-    if convex and solved[0][1] and np.isfinite(best):
-        return limits.judge(min(along, best))
-    proved = _copositivity_margin(reduced, matrices) / np.linalg.norm(lift, 2) ** 2
-    return limits.judge(min(along, proved)) if proved > limits.upper else Condition(None, best)
+    return _Reduced(lift.T @ form @ lift, matrices, lift, along, limits).verdict()

@@ -9,14 +9,16 @@ from .._base.numerics import Unknowns, probes
 from .._base.sealed import sealed
 from .._model.problem import Problem
 from .conditions import Thresholds
-
-_WILD = 1e5
+from .settings import SETTINGS
 
 
 @sealed
 def _observe(problem: Problem, x: Unknowns) -> tuple[list, list, Unknowns]:
     """The constraints as the user wrote them, their change, and what depends on each unknown."""
-    layout, nudge = problem.structure.unknowns, probes(1, problem.size)[0] * (1e-2 + 0 * x)
+    layout, nudge = (
+        problem.structure.unknowns,
+        probes(1, problem.size)[0] * (SETTINGS.nudge + 0 * x),
+    )
     values, changes = jax.jvp(
         lambda x: problem.structure.g(problem.parameters[1], layout.unpack(x)), (x,), (nudge,)
     )
@@ -37,7 +39,10 @@ def modelling_slips(
     values, changes, influence = jax.device_get(_observe(problem, x))
     for leaf, *matrices in zip(constraints.leaves, values, changes, strict=True):
         size = sum(map(np.linalg.norm, matrices))
-        if leaf.is_matrix and sum(np.linalg.norm(M - M.mT) for M in matrices) > 1e-2 * size:
+        if (
+            leaf.is_matrix
+            and sum(np.linalg.norm(M - M.mT) for M in matrices) > SETTINGS.asymmetry * size
+        ):
             yield f"{leaf.name} is far from symmetric, and only its symmetric part is constrained."
     rank = np.sum(np.linalg.svd(equalities, compute_uv=False) > limits.lower)
     if rank < len(equalities):
@@ -50,8 +55,8 @@ def modelling_slips(
             name = unknowns.leaves[index].name
             yield f"nothing depends on {unused} of the unknowns in {name}: they are unused."
     for name, scales, limit in (
-        ("f and the constraints", sizes, _WILD),
-        ("the unknowns", influence[influence > 0], 10 * _WILD),
+        ("f and the constraints", sizes, SETTINGS.wild_functions),
+        ("the unknowns", influence[influence > 0], SETTINGS.wild_unknowns),
     ):
         if len(scales) and (ratio := scales.max() / scales.min()) > limit:
             yield f"the scales of {name} differ by a factor of about {ratio:.0e}."

@@ -10,6 +10,8 @@ from tqdm import tqdm
 
 from .._solution import Phase
 
+_WIDTH = 64
+
 
 @custom_vmap
 def _worst(values: Array) -> Array:
@@ -23,7 +25,7 @@ def _worst_of_batch(size: int, batched: list[bool], values: Array) -> tuple[Arra
 
 
 def _write(text: str, last: bool) -> None:
-    print(f"\r{text:<64}", end="\n" if last else "", file=sys.stderr, flush=True)
+    print(f"\r{text:<{_WIDTH}}", end="\n" if last else "", file=sys.stderr, flush=True)
 
 
 def _step_line(values: Array) -> None:
@@ -43,6 +45,6 @@ def show_count(fraction: Array, total: int) -> None:
 
     def draw(fraction: Array) -> None:
         done, layout = int(float(fraction) * total), "{l_bar}{bar}| {n_fmt}/{total_fmt} solved"
-        _write(tqdm.format_meter(done, total, 0, 64, bar_format=layout), done >= total)
+        _write(tqdm.format_meter(done, total, 0, _WIDTH, bar_format=layout), done >= total)
 
     jax.debug.callback(draw, fraction)

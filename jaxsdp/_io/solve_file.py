@@ -6,6 +6,7 @@ import importlib
 import json
 import math
 import os
+import stat
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -23,15 +24,15 @@ from .sdpa_problem import SDPAProblem, read_sdpa
 
 def _make_private(folder: Path) -> None:
     """Whoever can write to the cache can run code as its user."""
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    folder.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
     if os.name != "posix":
         return
     status = folder.stat()
     if status.st_uid != os.getuid():
         print(f"jaxsdp: {folder} belongs to another user, so nothing is cached.", file=sys.stderr)
         raise PermissionError(folder)
-    folder.chmod(0o700)
-    if status.st_mode & 0o022:
+    folder.chmod(stat.S_IRWXU)
+    if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
         # Others could write here until now, so the programs in it cannot be trusted.
         for entry in folder.glob("*-cache"):
             entry.unlink()
@@ -104,6 +105,17 @@ def _as_json(solution: Solution, report: Report | None) -> str:
     return json.dumps(summary)
 
 
+def _save(options: argparse.Namespace, problem: SDPAProblem, solution: Solution) -> None:
+    if options.output:
+        arrays = {name: getattr(solution, name) for name in ("x", "objective", "residual", "steps")}
+        arrays["status"] = solution.status_name
+        arrays |= {f"dual_{i}": block for i, block in enumerate(problem.blocks(solution.dual), 1)}
+        _write_atomically(options.output, lambda file: np.savez(file, **arrays))
+    if options.plot:
+        figure, kind = jaxsdp.plot.history(solution), options.plot.suffix[1:]
+        _write_atomically(options.plot, lambda file: figure.savefig(file, format=kind))
+
+
 def solve_file(options: argparse.Namespace, solver: str) -> int:
     """Solves, prints, saves, and returns the exit status."""
     _check_destinations(options)
@@ -125,18 +137,7 @@ def solve_file(options: argparse.Namespace, solver: str) -> int:
     solution = jax.device_get(solution)
     jax.effects_barrier()
     try:
-        if options.output:
-            names = "x", "objective", "residual", "steps"
-            arrays = {name: getattr(solution, name) for name in names} | {
-                "status": solution.status_name
-            }
-            arrays |= {
-                f"dual_{i}": block for i, block in enumerate(problem.blocks(solution.dual), 1)
-            }
-            _write_atomically(options.output, lambda file: np.savez(file, **arrays))
-        if options.plot:
-            figure, kind = jaxsdp.plot.history(solution), options.plot.suffix[1:]
-            _write_atomically(options.plot, lambda file: figure.savefig(file, format=kind))
+        _save(options, problem, solution)
     finally:
         # A full disk must not cost the user the answer.
         report = _diagnosis(problem, solution) if options.diagnose else None

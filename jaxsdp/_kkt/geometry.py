@@ -80,17 +80,6 @@ def retract(problem: Problem, pair: Pair, v: Unknowns, H: Packed) -> Pair:
     return pair_at(problem, pair.x + v, frame)
 
 
-def within_domain(trial: Callable[[Scalar], Pair], like: Pair) -> Pair:
-    """`trial(1)`, with the length halved for as long as f or g is not finite there."""
-
-    def outside(carry: tuple) -> Array:
-        length, pair = carry
-        return (length == 1) | (~jnp.isfinite(pair.merit) & (length > 1e-10))
-
-    start = jnp.ones_like(like.merit), like
-    return jax.lax.while_loop(outside, lambda carry: (carry[0] / 2, trial(carry[0])), start)[1]
-
-
 class Differential(NamedTuple):
     """dF and its adjoint, with H and F₂ in frame coordinates."""
 

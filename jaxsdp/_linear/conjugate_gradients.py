@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import epsilon, norm
 
+_ROUNDING = 4  # a residual below this many epsilons of the target cannot fall further
+
 
 class _State(NamedTuple):
     taken: Array
@@ -33,7 +35,7 @@ def conjugate_gradients(
     With `split`, the matrix is `apply` plus the preconditioning matrix M. The products with M then
     follow from a recurrence, and cost nothing.
     """
-    tolerance = jnp.maximum(tolerance, 4 * epsilon(target.dtype) * norm(target))
+    tolerance = jnp.maximum(tolerance, _ROUNDING * epsilon(target.dtype) * norm(target))
 
     def unfinished(state: _State) -> Array:
         return state.definite & (state.taken < limit) & (norm(state.residual) > tolerance)

@@ -13,6 +13,9 @@ from .base import Factor, System
 
 Square = Float[Array, "size size"]
 
+_LIFT = 8  # the rounding error of a pivot, in epsilons of its diagonal entry
+_LIFT_GROWTH = 30  # after a failure: few tries, and no more than needed by much
+
 
 def images(operator: Callable[[Array], Array], size: int, dtype: jnp.dtype) -> Array:
     """The images of the unit vectors, one a row."""
@@ -34,7 +37,7 @@ def gram(jacobian: Array, weights: Packed) -> Square:
 
 def cholesky(matrix: Square, shift: ArrayLike = 0.0) -> tuple[Square, Bool[Array, ""]]:
     """The lower factor of `matrix` + shift·I, lifted just clear of its own rounding errors."""
-    lift = 8 * epsilon(matrix.dtype) * jnp.abs(jnp.diagonal(matrix)) + shift
+    lift = _LIFT * epsilon(matrix.dtype) * jnp.abs(jnp.diagonal(matrix)) + shift
     shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + lift, matrix)
     lower = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
     return lower, jnp.isfinite(lower[-1, -1])
@@ -44,6 +47,14 @@ def cholesky_solve(lower: Square, target: Array) -> Array:
     return jax.scipy.linalg.cho_solve((lower, True), target)
 
 
+def eigh_in_metric(matrix: Square, lower: Square) -> tuple[Array, Square, Square]:
+    """The eigenvalues and eigenvectors of L⁻¹ `matrix` L⁻ᵀ, and L⁻¹."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    inverse = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+    values, vectors = jnp.linalg.eigh(inverse @ matrix @ inverse.T)
+    return values, vectors, inverse
+
+
 def lifted_cholesky(matrix: Square) -> Square:
     """The factor of a matrix that is positive semidefinite but for rounding."""
     diagonal = jnp.diagonal(matrix)
@@ -51,7 +62,7 @@ def lifted_cholesky(matrix: Square) -> Square:
 
     def attempt(carry: tuple) -> tuple:
         _, _, lift = carry
-        return *cholesky(matrix, lift * unit), 30 * lift
+        return *cholesky(matrix, lift * unit), _LIFT_GROWTH * lift
 
     first = (matrix, jnp.asarray(False), jnp.asarray(epsilon(matrix.dtype), matrix.dtype))
     return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 1), attempt, first)[0]

@@ -1,5 +1,7 @@
 """Solves in dF, which the Gauss–Newton and semismooth Newton steps need."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike
@@ -10,6 +12,9 @@ from .conjugate_gradients import conjugate_gradients
 from .dense import images
 
 _MAX_PRODUCTS = 2000
+_SINGULAR = 1e-2  # a condition number that leaves a larger relative error counts as infinite
+_LEAST_FORCING = 100  # in epsilons: the normal equations reach no smaller residual
+_LARGEST_PSEUDOINVERSE = 1500  # past this side, an eigendecomposition takes seconds
 
 
 def _solve(matrix: Array, target: Array, solver: lx.AbstractLinearSolver) -> Array:
@@ -37,6 +42,16 @@ def least_squares(
     return conjugate_gradients(normal, lambda v: v, gradient, tolerance, _MAX_PRODUCTS)[0]
 
 
+def symmetric_least_norm(
+    apply: Callable[[Joint], Joint], target: Joint, cutoff: float, forcing: ArrayLike
+) -> Joint:
+    """The pseudoinverse of a symmetric operator times `target`: dense if it is small enough."""
+    if len(target) > _LARGEST_PSEUDOINVERSE:
+        return least_squares(Differential(apply, apply), target, 0.0, forcing, dense=False)
+    matrix = images(apply, len(target), target.dtype)
+    return jnp.linalg.pinv(matrix, rtol=cutoff, hermitian=True) @ target
+
+
 def square_solve(
     operator: Differential, target: Joint, forcing: ArrayLike, dense: bool
 ) -> tuple[Joint, Array]:
@@ -51,13 +66,13 @@ def square_solve(
             for vector in (target, jnp.asarray(probes(1, size)[0], dtype))
         )
         condition = norm(matrix.matrix) * norm(response) / size
-        return direction, condition < 1e-2 / epsilon(dtype)
+        return direction, condition < _SINGULAR / epsilon(dtype)
 
     def normal(vector: Joint) -> Joint:
         return operator.apply(operator.adjoint(vector))
 
     # On dF dF*, the residual of conjugate gradients is that of the Newton equation itself.
-    tolerance = jnp.maximum(forcing, 100 * epsilon(dtype)) * norm(target)
+    tolerance = jnp.maximum(forcing, _LEAST_FORCING * epsilon(dtype)) * norm(target)
     vector, _ = conjugate_gradients(normal, lambda v: v, target, tolerance, _MAX_PRODUCTS)
     direction = operator.adjoint(vector)
     return direction, norm(operator.apply(direction) - target) < 0.5 * norm(target)

@@ -21,7 +21,9 @@ from .dense import cholesky, cholesky_solve
 Operator = Callable[[Unknowns], Unknowns]
 
 _MAX_PRODUCTS = 500
-_WOODBURY_ROWS = 48
+_WOODBURY_ROWS = 48  # each costs a product whenever the preconditioner is set up
+_ROUNDING = 32  # of a product with the Hessian, in epsilons
+_TINY = 1e-20  # in place of zero in a probe, whose norm divides
 
 
 def indirect_rows(structure: Structure) -> np.ndarray:
@@ -96,32 +98,37 @@ def _with_indirect_rows(system: System, core: _Core) -> Operator:
     return apply
 
 
-def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
-    problem, model, hessian, frame, weights = system
-    structure, dtype = problem.structure, problem.dtype
-    weighted, indirect = frame.weighted(weights), frame.weighted(weights, direct=False)
+def _constraint_term(system: System, direct: bool) -> Operator:
+    """g′* D g′, with or without the direct constraints."""
+    model, weighted = system.model, system.frame.weighted(system.weights, direct)
+    return lambda direction: model.pull(weighted(model.push(direction)))
 
-    def constraint_term(direction: Unknowns) -> Unknowns:
-        return model.pull(weighted(model.push(direction)))
 
-    def indirect_term(direction: Unknowns) -> Unknowns:
-        return model.pull(indirect(model.push(direction)))
+def _diagonal(system: System, indirect_term: Operator) -> tuple[Unknowns, Array]:
+    """The preconditioner's diagonal, and whether the matrix is definite whatever D is.
 
-    vectors = jnp.asarray(probes(2, problem.size), dtype)
-    diagonal = _row_sizes(hessian, vectors)
-    # With a diagonal Hessian that is not negative, the matrix is definite whatever D is.
-    excess = largest(hessian(vectors[0]) - diagonal * vectors[0])
-    convex = excess <= 32 * epsilon(dtype) * largest(diagonal)
-    woodbury = is_exact_for_projections(structure)
-    if not woodbury and len(structure.direct_columns) < problem.size:
+    It is so if the Hessian is diagonal and not negative.
+    """
+    problem, structure = system.problem, system.problem.structure
+    vectors = jnp.asarray(probes(2, problem.size), problem.dtype)
+    diagonal = _row_sizes(system.hessian, vectors)
+    excess = largest(system.hessian(vectors[0]) - diagonal * vectors[0])
+    convex = excess <= _ROUNDING * epsilon(problem.dtype) * largest(diagonal)
+    if not is_exact_for_projections(structure) and len(structure.direct_columns) < problem.size:
         free = np.ones(problem.size, bool)
         free[structure.direct_columns] = False
-        sizes = _row_sizes(indirect_term, vectors * free + 1e-20)
-        diagonal += jnp.where(free, sizes, 0)
+        diagonal += jnp.where(free, _row_sizes(indirect_term, vectors * free + _TINY), 0)
+    return diagonal, convex
+
+
+def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
+    structure, dtype, hessian = system.problem.structure, system.problem.dtype, system.hessian
+    constraint_term, indirect_term = (_constraint_term(system, direct) for direct in (True, False))
+    diagonal, convex = _diagonal(system, indirect_term)
+    few_rows = is_exact_for_projections(structure) and len(indirect_rows(structure)) > 0
 
     def factor(shift: ArrayLike) -> Factor:
         core = _Core(system, diagonal + shift + epsilon(dtype))
-        few_rows = woodbury and len(indirect_rows(structure)) > 0
         precondition = _with_indirect_rows(system, core) if few_rows else core.inverse()
 
         def apply(direction: Unknowns) -> Unknowns:

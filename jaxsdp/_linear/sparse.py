@@ -24,7 +24,9 @@ from .dense import Square, gram, images
 _WORTHWHILE_FLOPS = 2e7
 _CHUNK_ENTRIES = 2**22
 _MAX_SCAN = 2e9
-_MAX_ENTRIES = 6000
+_MAX_ENTRIES = 6000  # in one block: the products of all their pairs are held at once
+_MAX_FOUND = 60_000  # in all the blocks, before the search gives up
+_GATHER_FLOPS = 100  # what one gathered product costs, in operations of a matrix product
 
 
 def _dense_flops(group: Group, unknowns: int) -> float:
@@ -43,45 +45,55 @@ def _columns(problem: Problem, first: Array, count: int) -> Array:
     return jax.vmap(problem.linearize(jnp.zeros(problem.size, problem.dtype)).push)(units)
 
 
-def find_entries(problem: Problem) -> tuple[Entries | None, ...] | None:
-    """The entries of g′ on each group where they pay, if g′ is known while tracing.
+def _with_known_slope(problem: Problem) -> Problem | None:
+    """The problem with concrete parameters, if g′ is known while tracing.
 
     A g′ that depends on `args` does not count: new values of those must not change a shape.
     """
-    structure, cone, size = problem.structure, problem.cone, problem.size
-    wanted = [_is_candidate(group, size) for group in cone.groups]
-    if not structure.linear or not any(wanted) or size * cone.dimension > _MAX_SCAN:
-        return None
-    parameters = problem.parameters[1]
-    needed = frozenset().union(
-        *(output.slope for output in structure.g.dependence if output.degree)
-    )
-    closed_over = structure.g.closed_over
-    if any(i >= closed_over or isinstance(parameters[i], jax.core.Tracer) for i in needed):
+    g, (f_parameters, parameters) = problem.structure.g, problem.parameters
+    needed = frozenset().union(*(output.slope for output in g.dependence if output.degree))
+    if any(i >= g.closed_over or isinstance(parameters[i], jax.core.Tracer) for i in needed):
         return None
 
     def blank(array: Array) -> Any:
         return np.zeros(array.shape, array.dtype)
 
     known = [array if i in needed else blank(array) for i, array in enumerate(parameters)]
-    constant = Problem(structure, ([blank(array) for array in problem.parameters[0]], known))
-    count, found = min(size, max(1, _CHUNK_ENTRIES // cone.dimension)), []
-    for first in range(0, size, count):
+    return Problem(problem.structure, ([blank(array) for array in f_parameters], known))
+
+
+def _nonzeros(problem: Problem) -> tuple[np.ndarray, ...] | None:
+    """The rows, columns and values of the nonzero entries of g′, unless they are too many."""
+    count, found = min(problem.size, max(1, _CHUNK_ENTRIES // problem.cone.dimension)), []
+    for first in range(0, problem.size, count):
         with jax.core.eval_context():
-            chunk = np.asarray(_columns(constant, np.int32(first), count))
+            chunk = np.asarray(_columns(problem, np.int32(first), count))
         columns, rows = np.nonzero(chunk)
         found.append((rows, columns + first, chunk[columns, rows]))
-        if sum(len(part[0]) for part in found) > 10 * _MAX_ENTRIES:
+        if sum(len(part[0]) for part in found) > _MAX_FOUND:
             return None
-    rows, columns, values = (np.concatenate(part) for part in zip(*found, strict=True))
+    return tuple(np.concatenate(part) for part in zip(*found, strict=True))
 
+
+def find_entries(problem: Problem) -> tuple[Entries | None, ...] | None:
+    """The entries of a constant g′, on each group where they pay."""
+    cone, size = problem.cone, problem.size
+    wanted = [_is_candidate(group, size) for group in cone.groups]
+    if not problem.structure.linear or not any(wanted) or size * cone.dimension > _MAX_SCAN:
+        return None
+    if (known := _with_known_slope(problem)) is None or (found := _nonzeros(known)) is None:
+        return None
+    rows, columns, values = found
     entries, start = [], 0
     for group, candidate in zip(cone.groups, wanted, strict=True):
         stop = start + group.members * group.cone.dimension
         inside = (rows >= start) & (rows < stop)
         number = int(inside.sum())
-        # A gathered product costs about a hundred operations of a matrix product.
-        pays = candidate and number <= _MAX_ENTRIES and 100 * number**2 < _dense_flops(group, size)
+        pays = (
+            candidate
+            and number <= _MAX_ENTRIES
+            and _GATHER_FLOPS * number**2 < _dense_flops(group, size)
+        )
         parts = (rows[inside] - start, columns[inside], values[inside])
         entries.append(Entries(*map(jnp.asarray, parts)) if pays else None)
         start = stop

@@ -117,41 +117,58 @@ def _direct_sources(g: Program, unknowns: Layout, leaves: list[Leaf]) -> tuple[i
     return tuple(sources)
 
 
+def _on_arrays(function: Callable, unknowns: Layout, args: PyTree) -> Callable:
+    """The user's function as one of the arrays of `args` and those of x."""
+    data, rest = eqx.partition(args, eqx.is_array)
+    structure = jax.tree.structure(data)
+
+    def call(data: list[Array], x: list[Array]) -> Any:
+        own = eqx.combine(jax.tree.unflatten(structure, data), rest)
+        return function(unknowns.tree(x)) if args is OMITTED else function(unknowns.tree(x), own)
+
+    return call
+
+
+def _trace_objective(f: Callable, data: list[Array], x: list) -> tuple[Program, list[Array]]:
+    def objective(data: list[Array], x: list[Array]) -> list[Array]:
+        value = f(data, x)
+        if not eqx.is_array_like(value) or jnp.shape(value) != ():
+            found = f"shape {jnp.shape(value)}" if eqx.is_array(value) else type(value).__name__
+            raise ValueError(f"f must return a scalar, but returned {found}. Sum it or index it.")
+        return [real_array(value, "the value of f").astype(x[0].dtype)]
+
+    return _trace(objective, "f", data, x)
+
+
+def _trace_constraints(g: Callable, data: list[Array], x: list) -> tuple:
+    """The program and its parameters, with the structure and the leaves of what g returns."""
+    found = []
+
+    def constraints(data: list[Array], x: list[Array]) -> list[Array]:
+        structure, leaves, arrays = read_constraints(g(data, x))
+        found.extend([structure, leaves])
+        return [array.astype(x[0].dtype) for array in arrays]
+
+    return *_trace(constraints, "g", data, x), *found
+
+
 def build_problem(
     f: Callable, g: Callable | None, x0: PyTree, args: PyTree, root: str = "x0"
 ) -> tuple[Problem, Unknowns]:
     """The problem and its start, as a flat vector."""
-    with_args = args is not OMITTED
-    _check_signature(f, "f", with_args)
-    if g is not None:
-        _check_signature(g, "g", with_args)
+    g = (lambda *_: None) if g is None else g
+    for function, name in ((f, "f"), (g, "g")):
+        _check_signature(function, name, with_args=args is not OMITTED)
     unknowns, start = read_unknowns(x0, root)
-    data, rest = eqx.partition(jax.tree.map_with_path(_as_data, args), eqx.is_array)
-    data, data_structure = jax.tree.flatten(data)
+    args = jax.tree.map_with_path(_as_data, args)
+    data = jax.tree.leaves(eqx.filter(args, eqx.is_array))
     dtype = _working_precision(start, data)
     like = [jax.ShapeDtypeStruct(array.shape, dtype) for array in start]
 
-    def call(function: Callable, data: list[Array], x: list[Array]) -> Any:
-        own = eqx.combine(jax.tree.unflatten(data_structure, data), rest)
-        return function(unknowns.tree(x), own) if with_args else function(unknowns.tree(x))
-
-    def objective(data: list[Array], x: list[Array]) -> list[Array]:
-        value = call(f, data, x)
-        if not eqx.is_array_like(value) or jnp.shape(value) != ():
-            found = f"shape {jnp.shape(value)}" if eqx.is_array(value) else type(value).__name__
-            raise ValueError(f"f must return a scalar, but returned {found}. Sum it or index it.")
-        return [real_array(value, "the value of f").astype(dtype)]
-
-    found = []
-
-    def constraints(data: list[Array], x: list[Array]) -> list[Array]:
-        structure, leaves, arrays = read_constraints(None if g is None else call(g, data, x))
-        found.extend([structure, leaves])
-        return [array.astype(dtype) for array in arrays]
-
-    f_program, f_parameters = _trace(objective, "f", data, like)
-    g_program, g_parameters = _trace(constraints, "g", data, like)
-    tree, leaves = found
+    f_program, f_parameters = _trace_objective(_on_arrays(f, unknowns, args), data, like)
+    g_program, g_parameters, tree, leaves = _trace_constraints(
+        _on_arrays(g, unknowns, args), data, like
+    )
     sources = _direct_sources(g_program, unknowns, leaves)
     layout, cone = group_constraints(
         tree,

@@ -10,23 +10,36 @@ from jaxtyping import Array
 from .._base.numerics import (
     Packed,
     Unknowns,
-    by_precision,
     divide,
     epsilon,
     largest,
     probes,
     root_mean_square,
 )
+from .._base.settings import Settings, by_precision
 from .problem import Model, Problem, Scale
 
 PROBES = 4
-_PASSES = 4
+
+
+class _Settings(Settings):
+    passes: int = 4  # the units of x and of g depend on one another
+    near_one: int = 2  # a unit within this many powers of two of one is left at one
+    stretch: float = 1.7  # not a power of two, so that it meets other rounding errors
+    noisy: float = 0.05  # a slope whose rounding errors are this share of it is zero
+    far: float = 1e2  # data that lies more units away than this moves all the units
+    close: float = 1e-2  # and so does data that all lies within this
+    longest: float = 1e12  # the most that they move at once
+    shortest: float = by_precision(1e-7, 1e-4)  # of the floor
+    weak: float = 1e-3  # an unknown with less influence gets a longer unit
+    unused: float = 1e-14  # unless it has none
+    strengthened: float = 0.1  # the influence that it then has
 
 
 def _rounded(unit: Array) -> Array:
     """A power of two, so that scaling is exact; and one for data that is well scaled already."""
     exponent = jnp.round(jnp.log2(unit))
-    keep = jnp.isfinite(exponent) & (jnp.abs(exponent) > 2)
+    keep = jnp.isfinite(exponent) & (jnp.abs(exponent) > _Settings.of(unit.dtype).near_one)
     return jnp.ldexp(jnp.ones_like(unit), jnp.where(keep, exponent, 0).astype(jnp.int32))
 
 
@@ -45,13 +58,14 @@ def constraint_change(
     problem: Problem, model: Model, x: Unknowns, directions: Array
 ) -> tuple[Packed, Packed]:
     """The first- and second-order change of each member of the cone over one unit of x."""
-    cone = problem.cone
+    cone, settings = problem.cone, _Settings.of(x.dtype)
     changes = jax.vmap(model.push)(directions)
     slope = root_mean_square(changes)
     if cone.equal.any():
         # An equality that is zero but for rounding is not homogeneous; it must not be scaled up.
-        noise = root_mean_square(jax.vmap(model.push)(1.7 * directions) - 1.7 * changes)
-        slope = jnp.where(cone.equal & (noise > 0.05 * slope), slope / epsilon(x.dtype), slope)
+        stretched = jax.vmap(model.push)(settings.stretch * directions)
+        noisy = root_mean_square(stretched - settings.stretch * changes) > settings.noisy * slope
+        slope = jnp.where(cone.equal & noisy, slope / epsilon(x.dtype), slope)
     slope = cone.per_member(jnp.max, slope)
     if problem.structure.affine:
         return slope, jnp.zeros_like(slope)
@@ -68,7 +82,7 @@ def constraint_change(
 
 def _length(problem: Problem, size: Array, g: Packed, change: tuple, to_minimum: Array) -> Array:
     """The factor by which the data says that all the units of x are off."""
-    cone, (slope, bend) = problem.cone, change
+    cone, (slope, bend), settings = problem.cone, change, _Settings.of(g.dtype)
 
     def distance(value: Packed) -> Array:
         return largest(divide(2 * value, slope + jnp.sqrt(slope**2 + 4 * bend * value)))
@@ -77,10 +91,40 @@ def _length(problem: Problem, size: Array, g: Packed, change: tuple, to_minimum:
     mean = divide(cone.per_member(jnp.sum, identity * g), cone.per_member(jnp.sum, identity**2))
     violated = distance(jnp.where(cone.equal, jnp.abs(g), jnp.maximum(-mean, 0)))
     farthest = distance(jnp.abs(g))
-    needed = jnp.maximum(violated, jnp.minimum(to_minimum, jnp.where(farthest > 0, farthest, 1e30)))
+    needed = jnp.maximum(
+        violated, jnp.minimum(to_minimum, jnp.where(farthest > 0, farthest, jnp.inf))
+    )
     everything = jnp.maximum(jnp.maximum(size, farthest), to_minimum)
-    small = (everything > 0) & (everything < 1e-2)
-    return jnp.where(needed > 1e2, jnp.minimum(needed, 1e12), jnp.where(small, everything, 1))
+    small = (everything > 0) & (everything < settings.close)
+    grown, shrunk = jnp.minimum(needed, settings.longest), jnp.where(small, everything, 1)
+    return jnp.where(needed > settings.far, grown, shrunk)
+
+
+def _refined(problem: Problem, model: Model, x: Unknowns, unit: Unknowns) -> tuple[Scale, Array]:
+    """The units of f and g that go with these of x, and the factors by which those of x are off."""
+    structure, cone, settings = problem.structure, problem.cone, _Settings.of(x.dtype)
+    directions = probes(PROBES, problem.size) * unit
+    gradient = unit * jnp.abs(model.gradient)
+    curvature = unit * root_mean_square(jax.vmap(problem.hessian(x, None))(directions))
+    curvature = jnp.nan_to_num(curvature, posinf=0)
+    f_unit = jnp.maximum(largest(gradient), largest(curvature))
+    change = constraint_change(problem, model, x, directions)
+    g_unit = jnp.maximum(*change)
+    g_unit = _rounded(jnp.where(g_unit > 0, g_unit, cone.per_member(jnp.max, jnp.abs(model.g))))
+
+    duals = probes(PROBES, cone.dimension) / g_unit
+    influence = unit * root_mean_square(jax.vmap(model.pull)(duals))
+    bending = divide(curvature, f_unit)
+    if not structure.affine:
+        constraint_hessian = problem.hessian(x, duals[0], objective=False)
+        bending += unit * root_mean_square(jax.vmap(constraint_hessian)(directions))
+    influence = influence + divide(gradient, f_unit) + jnp.sqrt(bending)
+    influence = shared_in_matrices(problem, influence)
+    weak = (influence < settings.weak) & (influence > settings.unused)
+    to_minimum = divide(largest(gradient), largest(curvature)) * (structure.degree == 2)
+    length = _length(problem, largest(x / unit), model.g, change, to_minimum)
+    factor = jnp.where(jnp.any(weak), jnp.where(weak, settings.strengthened / influence, 1), length)
+    return Scale(unit, _rounded(f_unit), g_unit), factor
 
 
 @jax.jit
@@ -91,42 +135,18 @@ def measure_scale(problem: Problem, x: Unknowns, floor: Unknowns, may_shrink: Ar
     unknown, and all units move together if the data lies far from that length. Near a solution
     at the origin everything looks small, so only a start `may_shrink` them.
     """
-    structure, cone = problem.structure, problem.cone
-    model = problem.linearize(x)
-    objective_hessian = problem.hessian(x, None)
-    least = jnp.where(may_shrink, by_precision(x.dtype, 1e-7, 1e-4), 1) * floor
+    settings, model = _Settings.of(x.dtype), problem.linearize(x)
+    least = jnp.where(may_shrink, settings.shortest, 1) * floor
 
     def refine(carry: tuple) -> tuple:
         passes, unit, _ = carry
-        directions = probes(PROBES, problem.size) * unit
-        gradient = unit * jnp.abs(model.gradient)
-        curvature = unit * root_mean_square(jax.vmap(objective_hessian)(directions))
-        curvature = jnp.nan_to_num(curvature, posinf=0)
-        f_unit = jnp.maximum(largest(gradient), largest(curvature))
-        change = constraint_change(problem, model, x, directions)
-        g_unit = jnp.maximum(*change)
-        g_unit = _rounded(jnp.where(g_unit > 0, g_unit, cone.per_member(jnp.max, jnp.abs(model.g))))
-
-        duals = probes(PROBES, cone.dimension) / g_unit
-        influence = unit * root_mean_square(jax.vmap(model.pull)(duals))
-        bending = divide(curvature, f_unit)
-        if not structure.affine:
-            constraint_hessian = problem.hessian(x, duals[0], objective=False)
-            bending += unit * root_mean_square(jax.vmap(constraint_hessian)(directions))
-        influence = shared_in_matrices(
-            problem, influence + divide(gradient, f_unit) + jnp.sqrt(bending)
-        )
-        weak = (influence < 1e-3) & (influence > 1e-14)
-        to_minimum = divide(largest(gradient), largest(curvature)) * (structure.degree == 2)
-        length = _length(problem, largest(x / unit), model.g, change, to_minimum)
-        factor = jnp.where(jnp.any(weak), jnp.where(weak, 0.1 / influence, 1), length)
+        scale, factor = _refined(problem, model, x, unit)
         factor = jnp.where(may_shrink, factor, jnp.maximum(factor, 1))
-        better = _rounded(jnp.maximum(unit * factor, least))
-        return passes + 1, better, Scale(unit, _rounded(f_unit), g_unit)
+        return passes + 1, _rounded(jnp.maximum(unit * factor, least)), scale
 
     def unsettled(carry: tuple) -> Array:
         passes, unit, scale = carry
-        return (passes < _PASSES) & jnp.any(unit != scale.x)
+        return (passes < settings.passes) & jnp.any(unit != scale.x)
 
     unit = _rounded(shared_in_matrices(problem, jnp.maximum(jnp.abs(x), floor)))
     blank = Scale(jnp.zeros_like(x), jnp.zeros_like(model.f), jnp.zeros_like(model.g))

@@ -12,31 +12,45 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base.control import select
-from .._base.numerics import Packed, Scalar, Unknowns, by_precision, largest, norm
-from .._kkt.certificates import has_diverged
+from .._base.numerics import Packed, Scalar, Unknowns, largest, norm
+from .._base.settings import Settings, by_precision
+from .._kkt.certificates import has_diverged, is_locally_infeasible
 from .._linear.choice import Linear, check_linear, newton_backend
 from .._linear.matrix_free import matrix_free
 from .._model.problem import Problem
-from .._solution import Code, Phase
-from .loop import (
-    Iterate,
-    Method,
-    Outcome,
-    Solver,
-    Task,
-    check_option,
-    code,
-    first_code,
-    run_alone,
-    static,
-)
+from .._solution import Code, Phase, code, first_code
+from .loop import run_alone
+from .method import Iterate, Method
 from .penalized import Penalized, PenalizedSolver
+from .progress import Progress
+from .solver import Solver, check_option, static
+from .task import Outcome, Task
 
 Stopping = Literal["residual", "a", "b", "c"]
 Fallback = Literal["shift", "gradient"]
 
-_PATIENCE = 12
-_PENALTY = 10.0
+
+class _Settings(Settings):
+    penalty: float = 10.0  # the first ρ
+    gentle_penalty: float = 1.0  # keeps the first systems easy for conjugate gradients
+    least_penalty: float = 1e-12  # that a user may choose: the step divides by it
+    wanted_fall: float = 5  # of the violation in a step, for ρ to stay
+    inner_error: float = 0.1  # a violation below this share of the gradient is not ρ's fault
+    stuck: float = 0.8  # a violation that keeps this share has hardly fallen
+    growth: float = 4
+    stuck_growth: float = 10
+    diverged_growth: float = 30  # the penalty was too weak to hold the objective
+    most_penalty: float = by_precision(1e7, 1e3)  # rounding errors in Z grow with ρ
+    most_stuck_penalty: float = by_precision(1e12, 1e6)  # but a proof of infeasibility needs more
+    feasible: float = by_precision(1e-9, 1e-5)  # relative to x, on a path that is unbounded
+    visible: float = by_precision(1e-7, 1e-4)  # a smaller violation may be rounding
+    forcing: float = 0.1  # the inner solver stops at forcing·‖F‖^order, which is o(‖F‖)
+    order: float = 1.25
+    first_epsilon: float = 0.01  # the summable εₖ of rule (4.3) start here
+    epsilon_fall: float = 1.05
+    least_accuracy: float = 1e-4  # of tol: the inner solver need not go further
+    gain: float = 0.95  # of the residual, for a step to count as progress
+    patience: int = 12
 
 
 class AugmentedLagrangian(Solver):
@@ -66,11 +80,9 @@ class AugmentedLagrangian(Solver):
         check_linear(self.linear)
         check_option("rho_bar", self.rho_bar, 0)
         if self.rho is not None:
-            check_option("rho", self.rho, 1e-12)
-        if self.rho_bar >= (self.rho or _PENALTY):
-            raise ValueError(
-                f"rho_bar must be below rho, {self.rho or _PENALTY}, not {self.rho_bar}."
-            )
+            check_option("rho", self.rho, _Settings().least_penalty)
+        if self.rho_bar >= (rho := self.rho or _Settings().penalty):
+            raise ValueError(f"rho_bar must be below rho, {rho}, not {self.rho_bar}.")
         for name, kind in (("stopping", Stopping), ("fallback", Fallback)):
             if (value := getattr(self, name)) not in get_args(kind):
                 raise ValueError(f"{name} must be one of {get_args(kind)}, not {value!r}.")
@@ -90,8 +102,16 @@ class _State(NamedTuple):
     size: Scalar  # ‖F‖
     first_objective: Scalar
     verdict: Array
-    least: Scalar  # the smallest residual so far
-    idle: Array
+    progress: Progress  # of the residual
+
+
+def _next_penalty(state: _State, violation: Scalar, gradient: Scalar, stuck: Array) -> Scalar:
+    settings, rho = _Settings.of(violation.dtype), state.rho
+    slow = violation > state.violation / settings.wanted_fall
+    slow &= violation > settings.inner_error * gradient
+    ceiling = jnp.where(stuck, settings.most_stuck_penalty, settings.most_penalty)
+    grown = jnp.minimum(rho * jnp.where(stuck, settings.stuck_growth, settings.growth), ceiling)
+    return jnp.where(slow, jnp.maximum(grown, rho), rho)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,74 +119,72 @@ class MultiplierMethod(Method):
     options: AugmentedLagrangian
     tol: Scalar
 
+    def _first_penalty(self, problem: Problem) -> float:
+        options, settings = self.options, _Settings.of(problem.dtype)
+        iterative = newton_backend(problem, options.linear) is matrix_free
+        gentle = options.scale and not options.rho_bar and iterative
+        return options.rho or (settings.gentle_penalty if gentle else settings.penalty)
+
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
         # Zero is in both cones, so the start is judged with no eigendecomposition.
-        zero, f, count = jnp.zeros_like(dual), problem.evaluate(x)[0], jnp.int32(0)
-        options = self.options
-        # A small penalty keeps the first systems easy for conjugate gradients.
-        gentle = (
-            options.scale
-            and not options.rho_bar
-            and newton_backend(problem, options.linear) is matrix_free
+        zero, f = jnp.zeros_like(dual), problem.evaluate(x)[0]
+        rho, unknown = jnp.full_like(f, self._first_penalty(problem)), jnp.full_like(f, jnp.inf)
+        running, progress = code(Code.running), Progress.at(unknown)
+        return _State(
+            x, dual, zero, zero, rho, jnp.int32(0), unknown, unknown, f, running, progress
         )
-        rho, unknown = (
-            jnp.full_like(f, options.rho or (1.0 if gentle else _PENALTY)),
-            jnp.full_like(f, jnp.inf),
-        )
-        running = code(Code.running)
-        return _State(x, dual, zero, zero, rho, count, unknown, unknown, f, running, unknown, count)
 
     def _enough(self, state: _State, point: Penalized) -> Scalar:
         """The norm of the gradient at which the inner solver stops."""
         rule, step = self.options.stopping, state.rho - self.options.rho_bar
+        settings = _Settings.of(step.dtype)
         violation = norm(point.dual - state.multiplier) / state.rho
         if rule == "residual":
-            bound = 0.1 * jnp.minimum(state.size, 1) ** 1.25
+            bound = settings.forcing * jnp.minimum(state.size, 1) ** settings.order
         else:
-            summable = 0.01 / 1.05 ** state.taken.astype(step.dtype)
+            summable = settings.first_epsilon / settings.epsilon_fall ** state.taken.astype(
+                step.dtype
+            )
             bound = summable * jnp.minimum(1, step * violation) ** "abc".index(rule) / step**0.5
-        return jnp.maximum(bound, 1e-4 * self.tol)
+        return jnp.maximum(bound, settings.least_accuracy * self.tol)
+
+    def _minimize(self, problem: Problem, state: _State) -> Penalized:
+        solver = PenalizedSolver(
+            problem,
+            problem.linearize,
+            problem.hessian,
+            newton_backend(problem, self.options.linear),
+            state.multiplier,
+            state.rho,
+            first_order=self.options.fallback == "gradient",
+        )
+        return solver.minimize(state.x, lambda point: self._enough(state, point))
 
     def step(self, problem: Problem, state: _State) -> _State:
-        options, rho, dtype = self.options, state.rho, problem.dtype
-        backend, first_order = (
-            newton_backend(problem, options.linear),
-            options.fallback == "gradient",
-        )
-        solver = PenalizedSolver(
-            problem, problem.linearize, problem.hessian, backend, state.multiplier, rho, first_order
-        )
-        point = solver.minimize(state.x, lambda point: self._enough(state, point))
+        settings, rho = _Settings.of(problem.dtype), state.rho
+        point = self._minimize(problem, state)
         change, gradient = point.dual - state.multiplier, norm(point.gradient)
         violation = norm(change) / rho
-        model = problem.linearize(point.x)
 
         diverged = has_diverged(point.x, point.f - state.first_objective)
-        feasible = violation <= by_precision(dtype, 1e-9, 1e-5) * (1 + largest(point.x))
-        stuck = violation > jnp.maximum(0.8 * state.violation, by_precision(dtype, 1e-7, 1e-4))
-        # Z proves that the linearised constraints have no solution anywhere near.
-        radius = by_precision(dtype, 1e5, 1e3) * (1 + largest(point.x))
-        proof = -(point.dual @ model.g) > radius * (norm(model.pull(point.dual)) + 1e-2)
-        verdict = first_code(
-            (diverged & feasible, Code.unbounded), (stuck & proof, Code.infeasible)
-        )
-
-        slow = (violation > state.violation / 5) & (violation > 0.1 * gradient)
-        ceiling = jnp.where(stuck, by_precision(dtype, 1e12, 1e6), by_precision(dtype, 1e7, 1e3))
-        grown = jnp.maximum(jnp.minimum(rho * jnp.where(stuck, 10, 4), ceiling), rho)
+        feasible = violation <= settings.feasible * (1 + largest(point.x))
+        stuck = violation > jnp.maximum(settings.stuck * state.violation, settings.visible)
+        proof = is_locally_infeasible(problem.linearize(point.x), point.x, point.dual)
         after = state._replace(
             x=point.x,
-            multiplier=state.multiplier + (rho - options.rho_bar) / rho * change,
+            multiplier=state.multiplier + (rho - self.options.rho_bar) / rho * change,
             dual=point.dual,
             slack=point.frame.positive_part() / rho,
-            rho=jnp.where(slow, grown, rho),
+            rho=_next_penalty(state, violation, gradient, stuck),
             taken=state.taken + 1,
             violation=violation,
             size=jnp.hypot(violation, gradient),
-            verdict=verdict,
+            verdict=first_code(
+                (diverged & feasible, Code.unbounded), (stuck & proof, Code.infeasible)
+            ),
         )
-        # The penalty was too weak to hold the objective: try again from the same point.
-        return select(diverged & ~feasible, state._replace(rho=30 * rho), after)
+        again = state._replace(rho=settings.diverged_growth * rho)
+        return select(diverged & ~feasible, again, after)
 
     def iterate(self, state: _State) -> Iterate:
         measures = {"phi": jnp.where(state.taken > 0, state.size**2 / 2, jnp.nan), "rho": state.rho}
@@ -174,12 +192,14 @@ class MultiplierMethod(Method):
 
     def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
         # The start has not been through the inner solver, which is what leaves a saddle.
-        started = state.taken > 0
-        idle = jnp.where(residual < 0.95 * state.least, 0, state.idle + 1)
+        settings, started = _Settings.of(tol.dtype), state.taken > 0
+        progress = select(started, state.progress.after(residual, settings.gain), state.progress)
         reason = first_code(
             ((residual <= tol) & started, Code.success),
-            ((idle >= _PATIENCE) & (state.verdict == Code.running), Code.stalled),
+            (
+                progress.has_stalled(settings.patience) & (state.verdict == Code.running),
+                Code.stalled,
+            ),
             otherwise=state.verdict,
         )
-        least = jnp.where(started, jnp.minimum(state.least, residual), state.least)
-        return reason, state._replace(least=least, idle=idle)
+        return reason, state._replace(progress=progress)

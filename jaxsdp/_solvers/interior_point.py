@@ -2,15 +2,10 @@
 
 from typing import ClassVar, Literal
 
-from .._linear.choice import dense_bytes, require_memory
-from .._model.problem import Problem
-from .auto.driver import Portfolio
-from .loop import Outcome, Solver, Task, static
-
-
-def interior_bytes(problem: Problem) -> float:
-    """The barrier method keeps about twice as many matrices as the predictor-corrector."""
-    return dense_bytes(problem, use_entries=True) * (1 if problem.structure.linear else 2)
+from .._linear.choice import interior_bytes, require_memory
+from .auto.driver import Driver
+from .solver import Solver, static
+from .task import Outcome, Task
 
 
 class InteriorPoint(Solver):
@@ -33,4 +28,4 @@ class InteriorPoint(Solver):
     def _run(self, task: Task) -> Outcome:
         cure = "Use Auto() or AugmentedLagrangian(), which can work matrix-free."
         require_memory(interior_bytes(task.problem), task.problem, cure)
-        return Portfolio(task, newton=None, interior=True, fallback=None).solve()
+        return Driver(task, newton=None, interior=True, fallback=None).solve()

@@ -1,123 +1,27 @@
-"""The interface of a method, and the one loop that drives them all."""
+"""The one loop that drives every method: step, judge, record, keep the best."""
 
-import abc
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.control import select, when
-from .._base.numerics import Packed, Scalar, Unknowns
-from .._cones.product import Frame
 from .._io.display import show_step
 from .._kkt.judge import relative_residual
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
 from .._model.units import measure_scale, unit_scale
-from .._solution import Code, History, Phase
-
-_MEASURES = ("phi", "s", "sigma", "mu", "rho")
-
-
-class Iterate(NamedTuple):
-    """What a method shows of its state: `slack` lies in the cone and `dual` in the dual cone."""
-
-    x: Unknowns
-    dual: Packed
-    slack: Packed
-    phase: Phase | Array
-    measures: dict[str, Scalar]
-    frame: Frame | None = None  # of G, if the method keeps one
-    moved: ArrayLike = True  # False after a step that only looked around
+from .._solution import Code, History, first_code, is_proof
+from .method import Iterate, Method
+from .task import MEASURES, Outcome, Point, Task
 
 
-class Point(NamedTuple):
-    """A primal-dual pair in the user's units, with its verdict."""
-
-    x: Unknowns
-    dual: Packed
-    objective: Scalar
-    residual: Scalar
-
-
-class Outcome(NamedTuple):
-    point: Point
-    code: Array  # the method's reason for stopping; only the residual can say `success`
-    steps: Array
-    history: History | None
-    rounds: Array  # how many times a method was started
-    start: Scale  # the units measured at the start
-    interrupted: Array  # higher limits would have let the solve go on
-
-
-class Task(eqx.Module):
-    """A problem with its start, in the user's units, and the limits of the solve."""
-
-    problem: Problem
-    x: Unknowns
-    dual: Packed
-    tol: Scalar
-    max_steps: Array
-    max_rounds: Array
-    has_dual: bool = eqx.field(static=True)
-    history_rows: int = eqx.field(static=True)
-    history_filler: float | None = eqx.field(static=True)  # in place of NaN, for `debug_nans`
-    progress: bool = eqx.field(static=True)
-
-    def blank_outcome(self) -> Outcome:
-        nan = jnp.full((), jnp.nan, self.problem.dtype)
-        point = Point(self.x, self.dual, nan, jnp.full_like(nan, jnp.inf))
-        history = None
-        if self.history_rows:
-            layout, cone = self.problem.structure.constraints, self.problem.cone
-            counts = jax.eval_shape(lambda: inertia(layout, cone.decompose(self.dual)))
-            rows = self.history_rows
-            history = History(
-                phase=jnp.full(rows, -1, jnp.int32),
-                inertia=layout.tree([jnp.full((rows, *c.shape), -1, jnp.int32) for c in counts]),
-                **{name: jnp.full(rows, nan) for name in ("residual", "objective", *_MEASURES)},
-            )
-        zero = jnp.int32(0)
-        scale, no = unit_scale(self.problem), jnp.asarray(False)
-        return Outcome(point, code(Code.running), zero, history, zero, scale, no)
-
-
-def code(value: Code) -> Array:
-    return jnp.int32(int(value))
-
-
-def first_code(*cases: tuple[ArrayLike, Code], otherwise: Code | Array = Code.running) -> Array:
-    """The code of the first condition that holds."""
-    result = code(otherwise) if isinstance(otherwise, Code) else otherwise
-    for condition, value in reversed(cases):
-        result = jnp.where(condition, code(value), result)
-    return result
-
-
-class Method(abc.ABC):
-    """An iteration on a scaled problem."""
-
-    @abc.abstractmethod
-    def init(self, problem: Problem, x: Unknowns, dual: Packed) -> Any:
-        """The state at the start."""
-
-    @abc.abstractmethod
-    def step(self, problem: Problem, state: Any) -> Any:
-        """The next state."""
-
-    @abc.abstractmethod
-    def iterate(self, state: Any) -> Iterate:
-        """The point that the state stands for."""
-
-    @abc.abstractmethod
-    def terminate(self, state: Any, residual: Scalar, tol: Scalar) -> tuple[Array, Any]:
-        """`Code.running` or why to stop; and the state, which may learn from the residual."""
-
-    def is_feasible(self, state: Any) -> Array:
-        """Whether the state is known to satisfy the constraints."""
-        return jnp.asarray(False)
+class _Carry(NamedTuple):
+    started: Array  # False while the start itself is being judged
+    state: Any
+    outcome: Outcome
 
 
 def _record(history: History, problem: Problem, row: Array, now: Iterate, point: Point) -> History:
@@ -128,9 +32,61 @@ def _record(history: History, problem: Problem, row: Array, now: Iterate, point:
         objective=point.objective,
         phase=jnp.int32(now.phase),
         inertia=layout.tree(inertia(layout, frame)),
-        **{name: jnp.asarray(now.measures.get(name, jnp.nan)) for name in _MEASURES},
+        **{name: jnp.asarray(now.measures.get(name, jnp.nan), now.x.dtype) for name in MEASURES},
     )
     return jax.tree.map(lambda rows, value: rows.at[row].set(value, mode="drop"), history, entry)
+
+
+def _reason(own: Array, point: Point, started: Array, out_of_steps: Array) -> Array:
+    """Why to stop: the method's `own` reason, or one that only the loop sees."""
+    finite, running = jnp.isfinite(point.residual), own == Code.running
+    return first_code(
+        (~finite & ~started, Code.nonfinite),
+        (~finite & running, Code.stalled),
+        (running & out_of_steps, Code.max_steps),
+        otherwise=own,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    method: Method
+    task: Task
+    scale: Scale
+    stop: Array  # the count of steps at which to stop
+
+    @property
+    def problem(self) -> Problem:
+        return self.task.problem.scaled(self.scale)
+
+    def _judged(self, now: Iterate, start: Scale) -> Point:
+        x, dual, slack = now.x * self.scale.x, now.dual * self.scale.dual, now.slack * self.scale.g
+        return Point(x, dual, *relative_residual(self.task.problem, start, x, dual, slack))
+
+    def _reported(self, outcome: Outcome, now: Iterate, point: Point, started: Array) -> Outcome:
+        """Counts the step, and enters it in the history and on the screen."""
+        moved = started & now.moved
+        steps, history = outcome.steps + moved, outcome.history
+        if history is not None:
+            is_new = moved | (~started & (outcome.rounds == 0))
+            row = jnp.where(is_new, steps, self.task.history_rows)
+            history = _record(history, self.problem, row, now, point)
+        if self.task.progress:
+            show_step(steps, now.phase, point.residual)
+        return outcome._replace(steps=steps, history=history)
+
+    def advance(self, carry: _Carry) -> _Carry:
+        (started, state, outcome), method, tol = carry, self.method, self.task.tol
+        # The start passes through the same judge, which is then compiled only once.
+        state = when(started, lambda state: method.step(self.problem, state), state)
+        now = method.iterate(state)
+        point = self._judged(now, outcome.start)
+        outcome = self._reported(outcome, now, point, started)
+        reason, state = method.terminate(state, point.residual, tol)
+        reason = _reason(reason, point, started, outcome.steps >= self.stop)
+        keep = point.is_as_good_as(outcome.point, tol) | is_proof(reason)
+        best = select(keep & jnp.isfinite(point.residual), point, outcome.point)
+        return _Carry(jnp.asarray(True), state, outcome._replace(point=best, code=reason))
 
 
 def run(
@@ -148,66 +104,17 @@ def run(
     unboundedness. The method's last state comes with it. Under `vmap`, an instance that is not
     `wanted` does not keep the loop going.
     """
-    problem = task.problem.scaled(scale)
     stop = task.max_steps if limit is None else jnp.minimum(task.max_steps, past.steps + limit)
-
-    def advance(carry: tuple) -> tuple:
-        started, state, outcome = carry
-        # The start passes through the same judge, which is then compiled only once.
-        state = when(started, lambda state: method.step(problem, state), state)
-        now = method.iterate(state)
-        x, dual = now.x * scale.x, now.dual * scale.dual
-        point = Point(
-            x, dual, *relative_residual(task.problem, past.start, x, dual, now.slack * scale.g)
-        )
-        moved = started & now.moved
-        steps = outcome.steps + moved
-        reason, state = method.terminate(state, point.residual, task.tol)
-        finite = jnp.isfinite(point.residual)
-        running = reason == Code.running
-        reason = first_code(
-            (~finite & ~started, Code.nonfinite),
-            (~finite & running, Code.stalled),
-            (running & (steps >= stop), Code.max_steps),
-            otherwise=reason,
-        )
-        evidence = (reason == Code.infeasible) | (reason == Code.unbounded)
-        better = (point.residual <= jnp.maximum(outcome.point.residual, task.tol)) | evidence
-        history = outcome.history
-        if history is not None:
-            row = jnp.where(moved | (~started & (past.rounds == 0)), steps, task.history_rows)
-            history = _record(history, problem, row, now, point)
-        if task.progress:
-            show_step(steps, now.phase, point.residual)
-        best = select(better & finite, point, outcome.point)
-        outcome = outcome._replace(point=best, code=reason, steps=steps, history=history)
-        return jnp.asarray(True), state, outcome
-
-    state = method.init(problem, origin.x / scale.x, origin.dual / scale.dual)
+    loop = _Run(method, task, scale, stop)
+    state = method.init(loop.problem, origin.x / scale.x, origin.dual / scale.dual)
     unjudged = origin._replace(residual=jnp.full_like(origin.residual, jnp.inf))
-    outcome = past._replace(
-        point=unjudged, code=first_code((wanted, Code.running), otherwise=Code.stalled)
-    )
+    reason = first_code((wanted, Code.running), otherwise=Code.stalled)
+    first = _Carry(jnp.asarray(False), state, past._replace(point=unjudged, code=reason))
     _, state, outcome = jax.lax.while_loop(
-        lambda carry: carry[2].code == Code.running, advance, (jnp.asarray(False), state, outcome)
+        lambda carry: carry.outcome.code == Code.running, loop.advance, first
     )
-    return outcome._replace(
-        rounds=past.rounds + 1, interrupted=outcome.code == Code.max_steps
-    ), state
-
-
-class Solver(eqx.Module):
-    """The options of a solver; the base of every class that `solve` accepts as `solver`."""
-
-    default_max_steps: ClassVar[int]
-
-    @abc.abstractmethod
-    def _run(self, task: Task) -> Outcome:
-        """Solves the task."""
-
-    def _linear(self) -> Any:
-        """How the derivative of the solution solves its Newton system."""
-        return getattr(self, "linear", "auto")
+    interrupted = outcome.code == Code.max_steps
+    return outcome._replace(rounds=past.rounds + 1, interrupted=interrupted), state
 
 
 def run_alone(method: Method, task: Task, scaled: bool) -> Outcome:
@@ -215,14 +122,3 @@ def run_alone(method: Method, task: Task, scaled: bool) -> Outcome:
     start = measure_scale(task.problem, task.x, jnp.ones_like(task.x), jnp.asarray(True))
     blank = task.blank_outcome()._replace(start=start)
     return run(method, task, start if scaled else unit_scale(task.problem), blank.point, blank)[0]
-
-
-def check_option(name: str, value: Any, low: float, high: float = float("inf")) -> None:
-    """Refuses a number outside [low, high]."""
-    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-        raise ValueError(f"{name} must be a number in [{low}, {high}], not {value!r}.")
-
-
-def static(default: Any) -> Any:
-    """An option that is part of the compiled program."""
-    return eqx.field(default=default, static=True)

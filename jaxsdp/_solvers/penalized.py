@@ -14,15 +14,54 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base.control import select, when
-from .._base.numerics import Packed, Scalar, Unknowns, by_precision, epsilon, norm, probes
+from .._base.numerics import Packed, Scalar, Unknowns, epsilon, norm, probes
+from .._base.settings import Settings, by_precision
 from .._cones.product import Frame
 from .._kkt.certificates import has_diverged
 from .._linear.base import Backend, Factor, System
 from .._model.problem import Model, Problem
+from .line_search import Trial, backtrack, sufficient_decrease
 
-_NEWTON_STEPS = 60
-_GRADIENT_STEPS = 30
-_HALVINGS = 40
+
+class _Settings(Settings):
+    newton_steps: int = 60
+    gradient_steps: int = 30  # in place of one Newton step, where the matrix is indefinite
+    least_steps: int = 3  # on an indefinite matrix, so that both ways off a saddle are tried
+    slow: float = 0.5  # a gradient that keeps this share, with no gain in value, is at rounding
+
+    # The line search
+    armijo: float = 1e-4
+    noise: float = 16  # the rounding error of the value, in epsilons of its terms
+    trials: int = 40
+    least_shrink: float = 0.1  # safe limits for the interpolated length
+    most_shrink: float = 0.5
+
+    # The damping, over the gradient's norm, follows the success of the line search.
+    first_damping: float = 1e-2
+    damping_fall: float = 0.2  # after a full step
+    damping_growth: float = 5  # after one shorter than
+    short: float = 0.2
+    most_damping: float = 1e3
+    least_shift: float = by_precision(1e-13, 1e-6)  # for directions that nothing depends on
+
+    # So does the blur of Ξ.
+    least_blur: float = 0.3  # after a shortened step; it then doubles, up to one
+    blur_fall: float = 0.8
+    negligible_blur: float = 0.02
+
+    # Conjugate gradients
+    least_forcing: float = 1e-3
+    most_forcing: float = 0.1
+    enough_share: float = 0.3  # of the goal for the gradient: a step need be no more accurate
+
+    # An indefinite matrix
+    first_shift: float = by_precision(1e-7, 1e-4)
+    shift_memory: float = 8  # the first try is the last shift over this
+    shift_growth: float = 4
+    most_shift: float = 1e20  # ends the search on a matrix that is not finite
+    convex: float = by_precision(1e-5, 1e-2)  # a shift this small may be rounding
+    level: float = 1e-2  # of the goal: a smaller gradient is no guide, and gets that much noise
+    escape: float = 1e-3  # the least length of a step off a saddle
 
 
 class Penalized(NamedTuple):
@@ -36,7 +75,7 @@ class Penalized(NamedTuple):
     f: Scalar
 
 
-class _Progress(NamedTuple):
+class _State(NamedTuple):
     point: Penalized
     taken: Array
     damping: Scalar
@@ -57,6 +96,10 @@ class PenalizedSolver:
     rho: Scalar
     first_order: bool = False
 
+    @property
+    def settings(self) -> _Settings:
+        return _Settings.of(self.problem.dtype)
+
     def at(self, x: Unknowns) -> Penalized:
         model = self.linearize(x)
         frame = self.problem.cone.decompose(self.rho * model.g - self.dual)
@@ -68,26 +111,24 @@ class PenalizedSolver:
 
     def _noise(self, point: Penalized) -> Scalar:
         size = jnp.abs(point.f) + norm(point.dual) * norm(point.frame.values) / self.rho
-        return 16 * epsilon(size.dtype) * size
+        return self.settings.noise * epsilon(size.dtype) * size
 
     def _search(self, point: Penalized, direction: Unknowns) -> tuple[Penalized, Scalar]:
         """Armijo backtracking. The length is zero if no step is acceptable."""
+        settings, before = self.settings, point.value
         slope, noise = jnp.minimum(point.gradient @ direction, 0), self._noise(point)
 
-        def attempt(carry: tuple) -> tuple:
-            count, length, _, _ = carry
-            trial = self.at(point.x + length * direction)
-            accepted = trial.value <= point.value + 1e-4 * length * slope + noise
-            # The minimiser of the parabola through what is known, within safe limits.
-            guess = -slope * length / (2 * (trial.value - point.value - length * slope))
-            factor = jnp.clip(jnp.nan_to_num(guess), 0.1, 0.5)
-            return count + 1, jnp.where(accepted, length, factor * length), accepted, trial
+        def attempt(last: Trial) -> tuple[Penalized, Array, Scalar]:
+            length, trial = last.length, self.at(point.x + last.length * direction)
+            accepted = sufficient_decrease(
+                trial.value, before, length, slope, settings.armijo, noise
+            )
+            # The minimiser of the parabola through what is known.
+            guess = jnp.nan_to_num(-slope * length / (2 * (trial.value - before - length * slope)))
+            return trial, accepted, jnp.clip(guess, settings.least_shrink, settings.most_shrink)
 
-        start = jnp.int32(0), jnp.ones_like(slope), jnp.asarray(False), point
-        _, length, accepted, trial = jax.lax.while_loop(
-            lambda carry: ~carry[2] & (carry[0] < _HALVINGS), attempt, start
-        )
-        return select(accepted, trial, point), jnp.where(accepted, length, 0)
+        end = backtrack(attempt, jnp.ones_like(slope), point, settings.trials)
+        return select(end.accepted, end.point, point), jnp.where(end.accepted, end.length, 0)
 
     def _accelerated(self, start: Penalized) -> Penalized:
         """Nesterov's accelerated gradient steps, with the momentum dropped when the value rises."""
@@ -102,73 +143,96 @@ class PenalizedSolver:
             return select(lower, after, point), point.x, jnp.where(lower, age + 1, 0), length
 
         first = start, start.x, jnp.zeros_like(self.rho), 1 / self.rho
-        return jax.lax.fori_loop(0, _GRADIENT_STEPS, step, first)[0]
+        return jax.lax.fori_loop(0, self.settings.gradient_steps, step, first)[0]
 
-    def _direction(
-        self, factor: Callable[[Scalar], Factor], state: _Progress, enough: Scalar
-    ) -> tuple[Unknowns, Scalar]:
-        """The Newton direction, and the shift beyond the damping that made the matrix definite."""
-        gradient = state.point.gradient
-        size, dtype = norm(gradient), gradient.dtype
-        damping = state.damping * jnp.minimum(size, 1) + by_precision(dtype, 1e-13, 1e-6)
-        # On a saddle the gradient is no guide. A little noise is amplified along the way down.
+    def _factor(self, state: _State) -> Callable[[Scalar], Factor]:
+        """With many values near zero, Ξ misjudges every step that crosses them. Once the line
+        search shows that, Ξ is smoothed over the size of a step, until full steps return."""
+        point = state.point
+        blurred = point.frame.smoothed_slopes((state.blur * norm(point.gradient)) ** 2)
+        weights = self.rho * (1 - jnp.where(state.blur > 0, blurred, point.frame.slopes(1.0)))
+        model, hessian = self.linearize(point.x), self.hessian(point.x, point.dual)
+        return self.backend(System(self.problem, model, hessian, point.frame, weights))
+
+    def _target(self, state: _State, enough: Scalar) -> tuple[Unknowns, Scalar]:
+        """The right-hand side of the Newton system, and the accuracy that its solve needs."""
+        settings, gradient = self.settings, state.point.gradient
+        size = norm(gradient)
+        # On a saddle a little noise is amplified along the way down.
         noise = probes(1, len(gradient))[0] * enough / len(gradient) ** 0.5
         # Its sign alternates, since a constraint may block one of the two ways.
         sign = 1 - 2 * (state.taken % 2)
-        target = jnp.where(size < 1e-2 * enough, 1e-2 * sign * noise, 0) - gradient
-        tolerance = norm(target) * jnp.clip(jnp.sqrt(size) + state.blur, 1e-3, 0.1)
-        tolerance = jnp.maximum(tolerance, 0.3 * jnp.minimum(enough, norm(target)))
-        least = jnp.maximum(state.convexity / 8, by_precision(dtype, 1e-7, 1e-4))
+        target = (
+            jnp.where(size < settings.level * enough, settings.level * sign * noise, 0) - gradient
+        )
+        forcing = jnp.clip(
+            jnp.sqrt(size) + state.blur, settings.least_forcing, settings.most_forcing
+        )
+        floor = settings.enough_share * jnp.minimum(enough, norm(target))
+        return target, jnp.maximum(norm(target) * forcing, floor)
+
+    def _direction(self, state: _State, enough: Scalar) -> tuple[Unknowns, Scalar]:
+        """The Newton direction, and the shift beyond the damping that made the matrix definite."""
+        settings, gradient, factor = self.settings, state.point.gradient, self._factor(state)
+        damping = state.damping * jnp.minimum(norm(gradient), 1) + settings.least_shift
+        target, tolerance = self._target(state, enough)
+        least = jnp.maximum(state.convexity / settings.shift_memory, settings.first_shift)
 
         def attempt(carry: tuple) -> tuple:
-            _, _, _, shift = carry
+            *_, shift = carry
             direction, definite = factor(damping + shift).solve(target, tolerance)
-            return direction, definite, shift, jnp.maximum(4 * shift, least)
+            return direction, definite, shift, jnp.maximum(settings.shift_growth * shift, least)
 
-        zero = jnp.zeros_like(size)
+        def indefinite(carry: tuple) -> Array:
+            _, definite, _, shift = carry
+            return ~definite & (shift < settings.most_shift)
+
+        zero = jnp.zeros_like(damping)
         start = gradient, jnp.asarray(False), zero, zero
-        direction, _, shift, _ = jax.lax.while_loop(
-            lambda carry: ~carry[1] & (carry[3] < 1e20), attempt, start
+        direction, _, shift, _ = jax.lax.while_loop(indefinite, attempt, start)
+        saddle = (shift > settings.convex) & (norm(direction) < settings.escape)
+        return jnp.where(saddle, settings.escape / norm(direction), 1) * direction, shift
+
+    def _is_done(self, state: _State, after: Penalized, shift: Scalar, enough: Scalar) -> Array:
+        """At a minimum, or where rounding hides every further gain."""
+        settings, before, size = self.settings, state.point, norm(after.gradient)
+        no_gain = after.value >= before.value - self._noise(before)
+        exhausted = no_gain & (size >= settings.slow * norm(before.gradient))
+        convex, tried = shift <= settings.convex, state.taken >= settings.least_steps
+        return ((size <= enough) & convex) | (exhausted & (convex | tried))
+
+    def _adapted(self, state: _State, length: Scalar, shift: Scalar) -> _State:
+        """The damping, the blur and the shift to start from, after a step of this length."""
+        settings, full = self.settings, length == 1
+        growth = jnp.where(length < settings.short, settings.damping_growth, 1)
+        damping = state.damping * jnp.where(full, settings.damping_fall, growth)
+        wider = jnp.clip(2 * state.blur, settings.least_blur, 1)
+        blur = jnp.where(full, settings.blur_fall * state.blur, wider)
+        return state._replace(
+            damping=jnp.minimum(damping, settings.most_damping),
+            blur=jnp.where(blur > settings.negligible_blur, blur, 0),
+            convexity=jnp.where(shift > 0, shift, state.convexity),
         )
-        saddle = (shift > by_precision(dtype, 1e-5, 1e-2)) & (norm(direction) < 1e-3)
-        return jnp.where(saddle, 1e-3 / norm(direction), 1) * direction, shift
 
     def minimize(self, x: Unknowns, enough: Callable[[Penalized], Scalar]) -> Penalized:
         """Takes at least one step, and stops where the gradient's norm is at most `enough`."""
-        start = self.at(x)
+        settings, start = self.settings, self.at(x)
 
-        def step(state: _Progress) -> _Progress:
+        def step(state: _State) -> _State:
             point = state.point
-            # With many values near zero, Ξ misjudges every step that crosses them. Once the line
-            # search shows that, Ξ is smoothed over the size of a step, until full steps return.
-            blurred = point.frame.smoothed_slopes((state.blur * norm(point.gradient)) ** 2)
-            weights = self.rho * (1 - jnp.where(state.blur > 0, blurred, point.frame.slopes(1.0)))
-            hessian = self.hessian(point.x, point.dual)
-            system = System(self.problem, self.linearize(point.x), hessian, point.frame, weights)
-            direction, shift = self._direction(self.backend(system), state, enough(point))
+            direction, shift = self._direction(state, enough(point))
             after, length = self._search(point, direction)
             if self.first_order:
                 # The shifted step above only moves off a saddle, where gradient steps would stay.
                 origin = select(norm(point.gradient) <= enough(point), after, point)
                 after = when(shift > 0, lambda _: self._accelerated(origin), after)
-            size = norm(after.gradient)
-            no_gain = after.value >= point.value - self._noise(point)
-            exhausted = no_gain & (size >= 0.5 * norm(point.gradient))
-            convex = shift <= by_precision(x.dtype, 1e-5, 1e-2)
-            done = ((size <= enough(after)) & convex) | (exhausted & (convex | (state.taken > 2)))
-            damping = state.damping * jnp.where(length == 1, 0.2, jnp.where(length < 0.2, 5, 1))
-            blur = jnp.where(length == 1, 0.8 * state.blur, jnp.clip(2 * state.blur, 0.3, 1))
-            return _Progress(
-                after,
-                state.taken + 1,
-                jnp.minimum(damping, 1e3),
-                jnp.where(blur > 0.02, blur, 0),
-                jnp.where(shift > 0, shift, state.convexity),
-                done | has_diverged(after.x, after.value - start.value),
-            )
+            done = self._is_done(state, after, shift, enough(after))
+            done |= has_diverged(after.x, after.value - start.value)
+            state = self._adapted(state, length, shift)
+            return state._replace(point=after, taken=state.taken + 1, done=done)
 
-        zero = jnp.zeros_like(start.value)
-        first = _Progress(start, jnp.int32(0), zero + 1e-2, zero, zero, ~jnp.isfinite(start.value))
+        zero, hopeless = jnp.zeros_like(start.value), ~jnp.isfinite(start.value)
+        first = _State(start, jnp.int32(0), zero + settings.first_damping, zero, zero, hopeless)
         return jax.lax.while_loop(
-            lambda state: ~state.done & (state.taken < _NEWTON_STEPS), step, first
+            lambda state: ~state.done & (state.taken < settings.newton_steps), step, first
         ).point

@@ -12,25 +12,31 @@ from jaxtyping import Array
 
 from .._base.control import select
 from .._base.numerics import Packed, Scalar, Unknowns
-from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual, within_domain
+from .._base.settings import Settings
+from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual
 from .._linear.choice import Linear, check_linear, joint_is_dense
 from .._linear.least_squares import square_solve
 from .._model.problem import Problem
-from .._solution import Code, Phase
-from .loop import (
-    Iterate,
-    Method,
-    Outcome,
-    Solver,
-    Task,
-    check_option,
-    first_code,
-    run_alone,
-    static,
-)
+from .._solution import Code, Phase, first_code
+from .line_search import within_domain
+from .loop import run_alone
+from .method import Iterate, Method
+from .progress import Progress
+from .solver import Solver, check_option, static
+from .task import Outcome, Task
 
-_PATIENCE = 20
-_LARGEST_THRESHOLD = 0.2
+
+class _Settings(Settings):
+    most_threshold: float = 0.2  # scaled eigenvalues that are not zero are seldom smaller
+    slow: float = 0.5  # a corrected step that keeps this share of ‖F‖ may have cut a true value
+    spoiled: float = 10  # one that multiplies ‖F‖ by this has, and is taken back
+    threshold_fall: float = 0.2  # after either
+    most_eta: float = 0.4  # a solve that leaves half of F is taken for a singular one
+    gain: float = 0.99  # of ‖F‖, for a step to count as progress
+    patience: int = 20  # full steps often wander before they converge
+
+
+_SETTINGS = _Settings()
 
 
 class SemismoothNewton(Solver):
@@ -54,7 +60,7 @@ class SemismoothNewton(Solver):
     def __check_init__(self) -> None:
         check_linear(self.linear)
         check_option("element", self.element, 0, 1)
-        check_option("eta", self.eta, 0, 0.4)
+        check_option("eta", self.eta, 0, _SETTINGS.most_eta)
         check_option("tau", self.tau, 0, 1)
         if self.delta is not None:
             check_option("delta", self.delta, 0)
@@ -67,9 +73,18 @@ class _State(NamedTuple):
     pair: Pair
     raw: Pair  # before the correction
     threshold: Scalar
-    least: Scalar
-    idle: Array
+    progress: Progress  # of ‖F‖
     moved: Array
+
+
+def _adapted(state: _State, raw: Pair, regular: Array) -> tuple[Scalar, Array]:
+    """The next automatic threshold, and whether to take the step to `raw` back and try again."""
+    corrected = jnp.any(state.pair.frame.values != state.raw.frame.values)
+    retry = corrected & (~regular | (raw.size > _SETTINGS.spoiled * state.raw.size))
+    failed = retry | (corrected & (raw.size > _SETTINGS.slow * state.raw.size))
+    threshold = jnp.where(failed, _SETTINGS.threshold_fall, 1) * state.threshold
+    shrunk = jnp.minimum(threshold, raw.size ** (1 / 3))
+    return jnp.where(regular & ~retry, shrunk, threshold), retry
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,13 +93,14 @@ class _Newton(Method):
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
         raw, delta = pair_from_dual(problem, x, dual, 0.0), self.options.delta
-        automatic = jnp.minimum(raw.size ** (1 / 3), _LARGEST_THRESHOLD)
+        automatic = jnp.minimum(raw.size ** (1 / 3), _SETTINGS.most_threshold)
         threshold = automatic if delta is None else jnp.full_like(automatic, delta)
         pair = correct(problem, raw, threshold)
-        return _State(pair, raw, threshold, pair.size, jnp.int32(0), jnp.asarray(True))
+        return _State(pair, raw, threshold, Progress.at(pair.size), jnp.asarray(True))
 
-    def step(self, problem: Problem, state: _State) -> _State:
-        options, pair, threshold = self.options, state.pair, state.threshold
+    def _newton_step(self, problem: Problem, pair: Pair) -> tuple[Pair, Array]:
+        """The pair after the step d with dF d = −F, and False if dF seems singular."""
+        options = self.options
         direction, regular = square_solve(
             differential(problem, pair, options.element),
             -pair.in_frame(),
@@ -93,32 +109,29 @@ class _Newton(Method):
         )
         direction = jnp.where(regular, direction, 0)
         v, H = direction[: problem.size], pair.frame.unrotate(direction[problem.size :])
-        raw = within_domain(
-            lambda t: pair_at(problem, pair.x + t * v, problem.cone.decompose(pair.G + t * H)), pair
-        )
 
-        moved, retry = regular, jnp.asarray(False)
-        if options.delta is None:
-            # A threshold above a true eigenvalue spoils the step, so failure lowers it.
-            corrected = jnp.any(pair.frame.values != state.raw.frame.values)
-            retry = corrected & (~regular | (raw.size > 10 * state.raw.size))
-            failed = retry | (corrected & (raw.size > 0.5 * state.raw.size))
-            moved &= ~retry
-            threshold = jnp.where(failed, 0.2, 1) * threshold
-            threshold = jnp.where(moved, jnp.minimum(threshold, raw.size ** (1 / 3)), threshold)
+        def along(length: Scalar) -> Pair:
+            return pair_at(
+                problem, pair.x + length * v, problem.cone.decompose(pair.G + length * H)
+            )
+
+        return within_domain(along, pair), regular
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        raw, regular = self._newton_step(problem, state.pair)
+        threshold, retry = state.threshold, jnp.asarray(False)
+        if self.options.delta is None:
+            threshold, retry = _adapted(state, raw, regular)
+        moved = regular & ~retry
         raw = select(moved, raw, state.raw)
         after = correct(problem, raw, threshold)
-        idle = jnp.where(after.size < 0.99 * state.least, 0, state.idle + 1)
-        idle = jnp.where(moved | retry, idle, _PATIENCE)
-        return _State(after, raw, threshold, jnp.minimum(state.least, after.size), idle, moved)
+        progress = state.progress.after(after.size, _SETTINGS.gain)
+        progress = select(moved | retry, progress, progress.abandoned())
+        return _State(after, raw, threshold, progress, moved)
 
     def iterate(self, state: _State) -> Iterate:
-        pair, phase = state.pair, Phase.semismooth_newton
-        measures = {"phi": pair.merit}
-        return Iterate(
-            pair.x, pair.projected_dual, pair.slack, phase, measures, pair.frame, state.moved
-        )
+        return Iterate.of_pair(state.pair, Phase.semismooth_newton, state.moved)
 
     def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
-        stalled = state.idle >= _PATIENCE
+        stalled = state.progress.has_stalled(_SETTINGS.patience)
         return first_code((residual <= tol, Code.success), (stalled, Code.stalled)), state

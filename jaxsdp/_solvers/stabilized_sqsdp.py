@@ -13,15 +13,30 @@ from jaxtyping import Array, PyTree
 
 from .._base.control import select
 from .._base.numerics import Packed, Scalar, Unknowns, epsilon, largest, norm
+from .._base.settings import Settings
 from .._kkt.certificates import has_diverged
-from .._kkt.geometry import Pair, pair_from_dual, within_domain
+from .._kkt.geometry import Pair, pair_from_dual
 from .._linear.choice import Linear, check_linear, newton_backend
 from .._model.problem import Model, Problem
-from .._solution import Code, Phase
-from .loop import Iterate, Method, Outcome, Solver, Task, first_code, run_alone, static
-from .penalized import PenalizedSolver
+from .._solution import Code, Phase, first_code
+from .line_search import within_domain
+from .loop import run_alone
+from .method import Iterate, Method
+from .penalized import Penalized, PenalizedSolver
+from .progress import Progress
+from .solver import Solver, static
+from .task import Outcome, Task
 
-_PATIENCE = 30
+
+class _Settings(Settings):
+    noise: float = 4  # the rounding error of g, in epsilons
+    most_floor: float = 1e-2  # of σ, which must stay small to be a stabiliser
+    accuracy: float = 1e-2  # of σ², for the subproblem: that keeps the rate quadratic
+    gain: float = 0.99  # of σ, for a step to count as progress
+    patience: int = 30  # full steps often wander before they converge
+
+
+_SETTINGS = _Settings()
 
 
 class StabilizedSQSDP(Solver):
@@ -51,8 +66,7 @@ class StabilizedSQSDP(Solver):
 class _State(NamedTuple):
     pair: Pair
     sigma: Scalar
-    least: Scalar
-    idle: Array
+    progress: Progress  # of σ
 
 
 def _sigma(pair: Pair) -> Scalar:
@@ -83,10 +97,11 @@ class _SQSDP(Method):
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
         pair = pair_from_dual(problem, x, dual, 0.0)
-        return _State(pair, _sigma(pair), _sigma(pair), jnp.int32(0))
+        return _State(pair, _sigma(pair), Progress.at(_sigma(pair)))
 
-    def step(self, problem: Problem, state: _State) -> _State:
-        pair, dtype = state.pair, problem.dtype
+    def _subproblem(self, problem: Problem, state: _State) -> Penalized:
+        """The minimiser d of the stabilised quadratic model, with its multiplier."""
+        pair = state.pair
         model, hessian = problem.linearize(pair.x), self._hessian(problem, pair)
 
         def quadratic(d: Unknowns) -> Model:
@@ -97,31 +112,31 @@ class _SQSDP(Method):
             )
 
         # Rounding errors in the new multiplier grow like 1/σ, and must stay below the goal.
-        noise = 4 * epsilon(dtype) * (1 + largest(model.g)) / jnp.maximum(self.tol, state.sigma**2)
-        sigma = jnp.maximum(state.sigma, jnp.minimum(noise, 1e-2))
-        backend = newton_backend(problem, self.options.linear)
-        solver = PenalizedSolver(
-            problem, quadratic, lambda *_: hessian, backend, pair.dual, 1 / sigma
+        noise = _SETTINGS.noise * epsilon(problem.dtype) * (1 + largest(model.g))
+        floor = jnp.minimum(noise / jnp.maximum(self.tol, state.sigma**2), _SETTINGS.most_floor)
+        rho, backend = (
+            1 / jnp.maximum(state.sigma, floor),
+            newton_backend(problem, self.options.linear),
         )
-        enough = 1e-2 * jnp.minimum(state.sigma, 1) ** 2
-        inner = solver.minimize(jnp.zeros_like(pair.x), lambda _: enough)
+        solver = PenalizedSolver(problem, quadratic, lambda *_: hessian, backend, pair.dual, rho)
+        enough = _SETTINGS.accuracy * jnp.minimum(state.sigma, 1) ** 2
+        return solver.minimize(jnp.zeros_like(pair.x), lambda _: enough)
 
-        def trial(length: Scalar) -> Pair:
+    def step(self, problem: Problem, state: _State) -> _State:
+        pair, inner = state.pair, self._subproblem(problem, state)
+
+        def along(length: Scalar) -> Pair:
             dual = pair.dual + length * (inner.dual - pair.dual)
             return pair_from_dual(problem, pair.x + length * inner.x, dual, 0.0)
 
-        after = within_domain(trial, pair)
-        size = _sigma(after)
-        idle = jnp.where(size < 0.99 * state.least, 0, state.idle + 1)
-        moved = _State(after, size, jnp.minimum(state.least, size), idle)
+        after = within_domain(along, pair)
+        moved = _State(after, _sigma(after), state.progress.after(_sigma(after), _SETTINGS.gain))
         no_minimizer = has_diverged(inner.x, inner.value)
-        return select(no_minimizer, state._replace(idle=jnp.int32(_PATIENCE)), moved)
+        return select(no_minimizer, state._replace(progress=state.progress.abandoned()), moved)
 
     def iterate(self, state: _State) -> Iterate:
-        pair, measures = state.pair, {"phi": state.pair.merit, "sigma": state.sigma}
-        phase = Phase.stabilized_sqsdp
-        return Iterate(pair.x, pair.projected_dual, pair.slack, phase, measures, pair.frame)
+        return Iterate.of_pair(state.pair, Phase.stabilized_sqsdp, sigma=state.sigma)
 
     def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
-        stalled = state.idle >= _PATIENCE
+        stalled = state.progress.has_stalled(_SETTINGS.patience)
         return first_code((residual <= tol, Code.success), (stalled, Code.stalled)), state

@@ -9,29 +9,41 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._base.control import select, when
 from .._base.numerics import Packed, Scalar, Unknowns, divide, epsilon, norm
+from .._base.settings import Settings
 from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual, retract
 from .._linear.choice import Linear, check_linear, joint_is_dense
 from .._linear.least_squares import least_squares
 from .._model.problem import Problem
-from .._solution import Code, Phase
-from .loop import (
-    Iterate,
-    Method,
-    Outcome,
-    Solver,
-    Task,
-    check_option,
-    first_code,
-    run_alone,
-    static,
-)
+from .._solution import Code, Phase, first_code
+from .line_search import Trial, backtrack, sufficient_decrease
+from .loop import run_alone
+from .method import Iterate, Method
+from .progress import Progress
+from .solver import Solver, check_option, static
+from .task import Outcome, Task
 
-_HALVINGS = 30
-_PATIENCE = 5
+
+class _Settings(Settings):
+    armijo: float = 0.1
+    trials: int = 30  # of the line search, which halves
+    forcing_share: float = 0.1  # of ‖F‖, for an iterative solve: that keeps the rate quadratic
+    most_forcing: float = 1e-2
+    clear_decrease: float = 0.99  # of φ, for a corrected step: accepting an equal φ can cycle
+    gain: float = 1 - 1e-6  # of φ, for a step to count as progress: the way may be slow
+    patience: int = 5
+
+    # With no `delta`
+    most_damping: float = 0.01  # the published ‖F‖² makes a step from far away only 1/‖F‖ long
+    fine_share: float = 0.1  # the second threshold over the first, in case that cuts a true value
+    rounding: float = 100  # ‖F‖ below this many epsilons cannot be compared
+
+
+_SETTINGS = _Settings()
 
 
 class StratifiedGaussNewton(Solver):
@@ -61,7 +73,7 @@ class StratifiedGaussNewton(Solver):
 class _State(NamedTuple):
     pair: Pair
     s: Scalar  # the stationarity of φ where the last step began
-    idle: Array
+    progress: Progress  # of φ
     last: Array  # the tolerance is met, and one correction remains to be tried
     moved: Array
 
@@ -98,22 +110,20 @@ class _GaussNewton(Method):
         """Backtracks along d = −(‖F‖²I + dF*dF)⁻¹ dF*F, and returns ‖d‖ too."""
         operator, F, damping = differential(problem, pair), pair.in_frame(), 2 * pair.merit
         if self.options.delta is None:
-            # The published damping makes a step about 1/‖F‖ long, far too short from far away.
-            damping = jnp.minimum(damping, 0.01)
+            damping = jnp.minimum(damping, _SETTINGS.most_damping)
         dense = joint_is_dense(problem, self.options.linear)
-        d = least_squares(operator, -F, damping, jnp.minimum(0.1 * pair.size, 1e-2), dense)
+        forcing = jnp.minimum(_SETTINGS.forcing_share * pair.size, _SETTINGS.most_forcing)
+        d = least_squares(operator, -F, damping, forcing, dense)
         slope = F @ operator.apply(d)
         v, H = d[: problem.size], pair.frame.unrotate(d[problem.size :])
 
-        def attempt(carry: tuple) -> tuple:
-            length, _, _ = carry
-            trial = retract(problem, pair, length * v, length * H)
-            accepted = trial.merit <= pair.merit + 0.1 * length * slope
-            return length / 2, accepted, select(accepted, trial, pair)
+        def attempt(last: Trial) -> tuple[Pair, Array, float]:
+            length, trial = last.length, retract(problem, pair, last.length * v, last.length * H)
+            accepted = sufficient_decrease(trial.merit, pair.merit, length, slope, _SETTINGS.armijo)
+            return trial, accepted, 1 / 2
 
-        start = jnp.ones_like(slope), ~(slope < 0), pair
-        searching = lambda carry: ~carry[1] & (carry[0] > 0.5**_HALVINGS)  # noqa: E731
-        return jax.lax.while_loop(searching, attempt, start)[2], norm(d)
+        end = backtrack(attempt, jnp.ones_like(slope), pair, _SETTINGS.trials, wanted=slope < 0)
+        return select(end.accepted, end.point, pair), norm(d)
 
     def _descend(self, problem: Problem, pair: Pair, normal: Array) -> tuple[Pair, Scalar]:
         """The best candidate, with or without the normal ones, and s."""
@@ -137,7 +147,9 @@ class _GaussNewton(Method):
 
         def refused(carry: tuple) -> Array:
             count, after, _ = carry
-            return (count == 0) | ((count == 1) & ~(after.merit < 0.99 * pair.merit))
+            return (count == 0) | (
+                (count == 1) & ~(after.merit < _SETTINGS.clear_decrease * pair.merit)
+            )
 
         return jax.lax.while_loop(refused, attempt, (jnp.int32(0), pair, state.s))[1:]
 
@@ -148,11 +160,14 @@ class _GaussNewton(Method):
         not yet beat the current one.
         """
         pair = state.pair
-        thresholds = pair.size ** (1 / 3) * jnp.array([0, 1, 1, 0.1, 0.1], problem.dtype)
+        # The ordinary step, and then two moves from each correction.
+        shares = np.repeat([0, 1, _SETTINGS.fine_share], [1, 2, 2])
+        thresholds = pair.size ** (1 / 3) * jnp.asarray(shares, problem.dtype)
+        fine = jnp.asarray(shares == _SETTINGS.fine_share)
         magnitudes = jnp.abs(pair.frame.signed)
         counts = jnp.sum((magnitudes <= thresholds[:, None]) & ~problem.cone.equal_values, axis=1)
         # A correction that changes nothing, or the same values as the last, is not tried.
-        wanted = (counts > counts[0]) & ((jnp.arange(5) < 3) | (counts < counts[1]))
+        wanted = (counts > counts[0]) & (~fine | (counts < counts[1]))
 
         def move(index: Array, carry: tuple) -> tuple:
             def descend(carry: tuple) -> tuple:
@@ -160,38 +175,39 @@ class _GaussNewton(Method):
                 origin = select(index % 2 == 1, correct(problem, pair, thresholds[index]), latest)
                 after, size = self._descend(problem, origin, index == 0)
                 # Below the rounding errors of F, the point with more values on β is the better.
-                tie = (after.size <= 100 * epsilon(problem.dtype)) & (after.merit <= pair.merit)
-                best = select(tie & (index < 3), after, _better(best, after))
+                tie = (after.size <= _SETTINGS.rounding * epsilon(problem.dtype)) & (
+                    after.merit <= pair.merit
+                )
+                best = select(tie & ~fine[index], after, _better(best, after))
                 return best, after, jnp.where(index == 0, size, s)
 
             return when(wanted[index] | ((index == 0) & ~state.last), descend, carry)
 
-        best, _, s = jax.lax.fori_loop(0, 5, move, (pair, pair, state.s))
+        best, _, s = jax.lax.fori_loop(0, len(shares), move, (pair, pair, state.s))
         return best, s
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:
         pair, no = pair_from_dual(problem, x, dual, 0.0), jnp.asarray(False)
-        return _State(pair, jnp.full_like(pair.merit, jnp.nan), jnp.int32(0), no, no)
+        return _State(pair, jnp.full_like(pair.merit, jnp.nan), Progress.at(pair.merit), no, no)
 
     def step(self, problem: Problem, state: _State) -> _State:
         rule = self._look_ahead if self.options.delta is None else self._published
         after, s = rule(problem, state)
         moved = after.merit <= state.pair.merit
         after = select(moved, after, state.pair)
-        gained = after.merit < (1 - 1e-6) * state.pair.merit
-        moved &= gained | ~state.last
-        return _State(after, s, jnp.where(gained, 0, state.idle + 1), state.last, moved)
+        progress = state.progress.after(after.merit, _SETTINGS.gain)
+        moved &= (progress.idle == 0) | ~state.last
+        return _State(after, s, progress, state.last, moved)
 
     def iterate(self, state: _State) -> Iterate:
-        pair, phase = state.pair, Phase.stratified_gauss_newton
-        measures = {"phi": pair.merit, "s": state.s}
-        return Iterate(
-            pair.x, pair.projected_dual, pair.slack, phase, measures, pair.frame, state.moved
-        )
+        return Iterate.of_pair(state.pair, Phase.stratified_gauss_newton, state.moved, s=state.s)
 
     def terminate(self, state: _State, residual: Scalar, tol: Scalar) -> tuple[Array, _State]:
         solved, magnitudes = residual <= tol, jnp.abs(state.pair.frame.signed)
         nearly_zero = jnp.any((magnitudes > 0) & (magnitudes <= state.pair.size ** (1 / 3)))
         last = solved & nearly_zero & ~state.last & (self.options.delta is None)
-        reason = first_code((solved & ~last, Code.success), (state.idle >= _PATIENCE, Code.stalled))
+        reason = first_code(
+            (solved & ~last, Code.success),
+            (state.progress.has_stalled(_SETTINGS.patience), Code.stalled),
+        )
         return reason, state._replace(last=last)

@@ -1,51 +1,44 @@
-"""Several runs under one loop, each started afresh in units measured where it starts.
+"""Runs the plan as one compiled loop, with each stage in units measured where it starts.
 
 Each method appears once in the compiled program, however often it runs, and costs nothing in a
 round where no instance of a batch needs it.
 """
 
 import dataclasses
-from functools import partial
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.control import select, when
-from ..._base.numerics import Scalar
 from ..._linear.base import Backend
 from ..._model.problem import Scale
 from ..._model.units import measure_scale
-from ..._solution import Code, Phase
+from ..._solution import Phase
 from ..interior.barrier import Barrier
 from ..interior.convex import PredictorCorrector
-from ..loop import Method, Outcome, Point, Task, code, first_code, run
+from ..loop import run
+from ..method import Method
+from ..task import Outcome, Task
 from .newton import StabilizedNewton, kink_threshold
-
-# The stages of a cycle: Newton steps, the same from two corrections, and a global run.
-_NEWTON, _COARSE, _FINE, _GLOBAL, _DONE = range(5)
-# The global runs, in order.
-_INTERIOR, _RESUMED, _FALLBACK, _BOLD, _BOLD_RESUMED, _NONE = range(6)
-
-_NEWTON_STEPS, _CORRECTED_STEPS, _INTERIOR_STEPS, _FALLBACK_STEPS = 50, 10, 250, 60
-
-
-class _Round(NamedTuple):
-    outcome: Outcome  # with the best point of all the runs
-    current: Point  # the best point of the last global run and the Newton steps after it
-    stage: Array
-    attempt: Array  # the next global run
-    verdict: Array  # how the last global run ended
-    threshold: Scalar
-    gap: Scalar  # the smallest nonzero |λ| where the Newton steps ended
-    minimum: Array  # the best point is no saddle, as far as is known
-    feasible: Array  # some run has ended at a feasible point
+from .plan import (
+    FROM_THE_START,
+    INTERIOR_STAGES,
+    NEWTON_STAGES,
+    SETTINGS,
+    GlobalEnd,
+    NewtonEnd,
+    Plan,
+    Stage,
+    State,
+    is_one_of,
+)
 
 
 @dataclasses.dataclass(frozen=True)
-class Portfolio:
-    """The phases of `Auto`, each of which is optional."""
+class Driver:
+    """The methods that carry out the stages. Each is optional."""
 
     task: Task
     newton: Backend | None
@@ -53,139 +46,77 @@ class Portfolio:
     fallback: Method | None
     newton_first: bool = True
 
-    def _next_attempt(self, attempt: Array, verdict: Array, residual: Scalar) -> Array:
-        """The first global run from `attempt` on that could still help."""
+    @property
+    def plan(self) -> Plan:
         structure = self.task.problem.structure
-        barrier = self.interior and not structure.linear
-        infeasible = verdict == Code.infeasible
-        # A linear problem that ends this near has met rounding errors, as the fallback would.
-        rounded = (residual <= self.task.tol**0.5) & (structure.linear and self.interior)
-        useful = jnp.stack(
-            [
-                jnp.asarray(self.interior),
-                barrier & ~infeasible,
-                ~rounded & (self.fallback is not None),
-                jnp.asarray(self.interior),
-                barrier & ~infeasible,
-                jnp.asarray(True),
-            ]
-        )
-        # Where the constraints are affine, a local minimum of the violation is a global one.
-        settled = (verdict == Code.unbounded) | (infeasible & structure.affine)
-        first = jnp.argmax(useful & (jnp.arange(_NONE + 1) >= attempt)).astype(jnp.int32)
-        return jnp.where(settled, _NONE, first)
-
-    def _merge(self, state: _Round, outcome: Outcome) -> Outcome:
-        best, new = state.outcome.point, outcome.point
-        better = new.residual <= jnp.maximum(best.residual, self.task.tol)
-        return outcome._replace(point=select(better, new, best))
-
-    def _local(self, state: _Round, scale: Scale) -> _Round:
-        assert self.newton is not None
-        task, stage = self.task, state.stage
-        first = state.outcome.rounds == 0
-        method = StabilizedNewton(
-            self.newton,
-            jnp.where(stage == _NEWTON, 0, state.threshold),
-            jnp.int32(jnp.where(first, Phase.newton, Phase.finish)),
-            state.minimum,
-        )
-        limit = jnp.where(stage == _NEWTON, _NEWTON_STEPS, _CORRECTED_STEPS)
-        outcome, end = run(
-            method, task, scale, state.current, state.outcome, limit, stage < _GLOBAL
-        )
-        point = outcome.point
-        improved = point.residual <= jnp.maximum(state.current.residual, task.tol)
-        current = select(improved, point, state.current)
-
-        # The threshold must lie between the values that tend to zero and those that do not.
-        magnitudes = jnp.abs(end.pair.frame.signed)
-        gap = jnp.where(stage == _NEWTON, jnp.min(magnitudes, initial=jnp.inf), state.gap)
-        threshold = jnp.where(stage == _NEWTON, kink_threshold(end.least), state.threshold / 10)
-        near = current.residual <= jnp.where(first, task.tol**0.5, 1e-2)
-        retry = near & (gap <= threshold) & (stage < _FINE)
-        minimum = state.minimum | (end.minimum & (point.residual <= task.tol))
-        solved = minimum & (current.residual <= task.tol)
-        done = (outcome.code == Code.success) | (solved & ~retry)
-        done |= first & (outcome.code == Code.nonfinite)
-        stage = jnp.where(done, _DONE, jnp.where(retry, stage + 1, _GLOBAL))
-        return state._replace(
-            outcome=self._merge(state, outcome),
-            current=current,
-            stage=stage,
-            threshold=threshold,
-            gap=gap,
-            minimum=minimum,
+        return Plan(
+            self.task.tol,
+            has_newton=self.newton is not None,
+            newton_first=self.newton_first,
+            has_interior=self.interior,
+            has_fallback=self.fallback is not None,
+            affine=structure.affine,
+            linear=structure.linear,
         )
 
-    def _global(
-        self, method: Method, limit: int, scale: Scale, wanted: Array, state: _Round
-    ) -> _Round:
-        outcome, end = run(method, self.task, scale, state.current, state.outcome, limit, wanted)
-        feasible, point = state.feasible | method.is_feasible(end), outcome.point
-        refuted = feasible & (outcome.code == Code.infeasible)
-        verdict = first_code((refuted, Code.stalled), otherwise=outcome.code)
-        proof = (verdict == Code.infeasible) | (verdict == Code.unbounded)
-        finish = ~proof & (point.residual < 1e-1) & (self.newton is not None)
-        done = (point.residual <= self.task.tol) & ~proof | (verdict == Code.nonfinite)
-        merged = self._merge(state, outcome)
-        # A point that is nearly a solution outweighs a later run's claim that there is none.
-        claim = (verdict == Code.unbounded) | (proof & (merged.point.residual > self.task.tol**0.5))
-        kept = (state.verdict == Code.infeasible) & (point.residual > 1e-2) & ~proof & ~feasible
-        return state._replace(
-            outcome=merged._replace(point=select(claim, point, merged.point)),
-            current=point,
-            stage=jnp.where(finish, _NEWTON, jnp.where(done, _DONE, _GLOBAL)).astype(jnp.int32),
-            attempt=state.attempt + 1,
-            verdict=jnp.where(
-                kept, state.verdict, jnp.where(proof & ~claim, Code.stalled, verdict)
-            ),
-            minimum=jnp.asarray(True),
-            feasible=feasible,
-        )
-
-    def _round(self, state: _Round) -> _Round:
-        task, stage, attempt = self.task, state.stage, state.attempt
-        resumed = (stage != _GLOBAL) | (attempt == _RESUMED) | (attempt == _BOLD_RESUMED)
-        origin = select(resumed, state.current, task.blank_outcome().point)
-        first, start = state.outcome.rounds == 0, state.outcome.start
-        from_start = first | ~resumed
-        floor = jnp.where(from_start, 1, jnp.minimum(start.x, 1))
-        scale = measure_scale(task.problem, origin.x, floor, from_start)
+    def prepare(self, state: State) -> tuple[State, Scale]:
+        """Puts the origin of the next stage in `current`, and measures the units there."""
+        afresh, first = is_one_of(state.stage, *FROM_THE_START), state.outcome.rounds == 0
+        origin = select(afresh, self.task.blank_outcome().point, state.current)
+        at_start, start = first | afresh, state.outcome.start
+        floor = jnp.where(at_start, 1, jnp.minimum(start.x, 1))
+        scale = measure_scale(self.task.problem, origin.x, floor, at_start)
         outcome = state.outcome._replace(start=select(first, scale, start))
-        state = state._replace(outcome=outcome, current=origin)
+        return state._replace(outcome=outcome, current=origin), scale
 
-        if self.newton is not None:
-            state = when(stage < _GLOBAL, lambda state: self._local(state, scale), state)
-        if self.interior:
-            linear = task.problem.structure.linear
-            interior = (PredictorCorrector if linear else Barrier)(attempt == _BOLD)
-            wanted = (stage == _GLOBAL) & (attempt != _FALLBACK)
-            state = when(
-                wanted, partial(self._global, interior, _INTERIOR_STEPS, scale, wanted), state
-            )
-        if self.fallback is not None:
-            wanted = (stage == _GLOBAL) & (attempt == _FALLBACK)
-            update = partial(self._global, self.fallback, _FALLBACK_STEPS, scale, wanted)
-            state = when(wanted, update, state)
-        attempt = self._next_attempt(state.attempt, state.verdict, state.outcome.point.residual)
-        exhausted = (state.stage == _GLOBAL) & (attempt == _NONE)
-        return state._replace(stage=jnp.where(exhausted, _DONE, state.stage), attempt=attempt)
+    def run_newton(self, scale: Scale, wanted: Array, state: State) -> State:
+        assert self.newton is not None
+        plain, first = state.stage == Stage.newton, state.outcome.rounds == 0
+        phase = jnp.int32(jnp.where(first, Phase.newton, Phase.finish))
+        threshold = jnp.where(plain, 0, state.threshold)
+        method = StabilizedNewton(self.newton, threshold, phase, state.minimum)
+        limit = jnp.where(plain, SETTINGS.newton_steps, SETTINGS.correction_steps)
+        outcome, last = run(method, self.task, scale, state.current, state.outcome, limit, wanted)
+        gap = jnp.min(jnp.abs(last.pair.frame.signed), initial=jnp.inf)
+        end = NewtonEnd(outcome, gap, kink_threshold(last.progress.least), last.minimum)
+        return self.plan.after_newton(state, end)
+
+    def run_interior(self, scale: Scale, wanted: Array, state: State) -> State:
+        kind = PredictorCorrector if self.plan.linear else Barrier
+        method = kind(state.stage == Stage.bold_interior)
+        return self._run_global(method, SETTINGS.interior_steps, scale, wanted, state)
+
+    def run_fallback(self, scale: Scale, wanted: Array, state: State) -> State:
+        assert self.fallback is not None
+        return self._run_global(self.fallback, SETTINGS.fallback_steps, scale, wanted, state)
+
+    def _run_global(
+        self, method: Method, limit: int, scale: Scale, wanted: Array, state: State
+    ) -> State:
+        outcome, last = run(method, self.task, scale, state.current, state.outcome, limit, wanted)
+        return self.plan.after_global(state, GlobalEnd(outcome, method.is_feasible(last)))
+
+    def _round(self, state: State) -> State:
+        """Runs one stage."""
+        plan, stage = self.plan, state.stage
+        state, scale = self.prepare(state)
+        for present, stages, runner in (
+            (plan.has_newton, NEWTON_STAGES, self.run_newton),
+            (plan.has_interior, INTERIOR_STAGES, self.run_interior),
+            (plan.has_fallback, [Stage.fallback], self.run_fallback),
+        ):
+            if present:
+                wanted = is_one_of(stage, *stages)
+                state = when(wanted, functools.partial(runner, scale, wanted), state)
+        return state
+
+    def unfinished(self, state: State) -> Array:
+        """The first stage always runs, so that even with no steps the start is judged."""
+        task, outcome = self.task, state.outcome
+        within = (outcome.steps < task.max_steps) & (outcome.rounds < task.max_rounds)
+        return (state.stage != Stage.done) & (within | (outcome.rounds == 0))
 
     def solve(self) -> Outcome:
-        task, blank, running = self.task, self.task.blank_outcome(), code(Code.running)
-        stage = jnp.int32(_NEWTON if self.newton is not None and self.newton_first else _GLOBAL)
-        attempt = self._next_attempt(jnp.int32(_INTERIOR), running, blank.point.residual)
-        zero, no = jnp.zeros_like(task.tol), jnp.asarray(False)
-        start = _Round(blank, blank.point, stage, attempt, running, zero, zero, no, no)
-
-        def unfinished(state: _Round) -> Array:
-            outcome = state.outcome
-            within = (outcome.steps < task.max_steps) & (outcome.rounds < task.max_rounds)
-            return (state.stage != _DONE) & (within | (outcome.rounds == 0))
-
-        end = jax.lax.while_loop(unfinished, self._round, start)
-        cut_short = (end.stage != _DONE) | (end.outcome.steps >= task.max_steps)
-        proof = (end.verdict == Code.infeasible) | (end.verdict == Code.unbounded)
-        reason = jnp.where(proof, end.verdict, jnp.where(cut_short, Code.max_steps, Code.stalled))
-        return end.outcome._replace(code=reason.astype(jnp.int32), interrupted=cut_short)
+        start = self.plan.start(self.task.blank_outcome())
+        end = jax.lax.while_loop(self.unfinished, self._round, start)
+        return self.plan.conclude(end, self.task.max_steps)

@@ -1,4 +1,4 @@
-"""Stabilised semismooth Newton steps: the first and last phases of `Auto`.
+"""Stabilised semismooth Newton steps: the first and last stages of `Auto`.
 
 Full steps are taken for as long as ‖F‖ contracts and the Newton matrix is positive definite. With
 a threshold, each step ends with the correction, and so moves along a stratum.
@@ -11,43 +11,68 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.control import select
-from ..._base.numerics import (
-    Packed,
-    Scalar,
-    Unknowns,
-    by_precision,
-    default_tolerance,
-    epsilon,
-    norm,
-    probes,
-)
+from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, norm, probes
+from ..._base.settings import Settings, by_precision
 from ..._kkt.geometry import Pair, pair_from_dual
 from ..._linear.base import Backend
 from ..._linear.stabilized import StabilizedSystem
 from ..._model.problem import Problem
-from ..._solution import Code
-from ..loop import Iterate, Method, first_code
+from ..._solution import Code, first_code
+from ..method import Iterate, Method
+from ..progress import Progress
 
-_CONTRACTION = 0.8
-_PATIENCE = 3  # steps in a row that do not contract
-_EXTRA_STEPS = 3  # past the tolerance, for x to settle
+
+class _Settings(Settings):
+    contraction: float = 0.8  # of ‖F‖, for a step to count as progress
+    patience: int = 3  # steps in a row that do not contract: the active set may still be changing
+    growth: float = 1e3  # a step that multiplies ‖F‖ by more has left the region of convergence
+    extra_steps: int = 3  # past the tolerance, for x to settle
+    rounding: float = 100  # ‖F‖ below this many epsilons cannot fall further
+    stabilizer_share: float = 0.01  # σ follows ‖F‖, which keeps the rate quadratic
+    least_stabilizer: float = by_precision(1e-7, 1e-3)  # the system's condition is about 1/σ
+    most_stabilizer: float = by_precision(1e-4, 1e-2)  # a larger one only damps the step
+    shift_share: float = 0.01  # of σ, added to ∇²L for directions that nothing depends on
+    small: float = by_precision(1e-4, 1e-2)  # a |λ| that may be zero: the root of the default tol
+    kink_margin: float = 4  # over ‖F‖^⅓, whose constant depends on the problem
+    forcing: float = 0.1  # an iterative solve leaves this share of ‖F‖², within the next two
+    least_forcing: float = 1e-5
+    most_forcing: float = 0.1
+    inspection_shift: float = by_precision(1e-6, 1e-3)  # curvature above −this counts as none
+    inspection_accuracy: float = 1e-3  # enough iterations to meet a negative direction
 
 
 def kink_threshold(size: Scalar) -> Scalar:
     """Beside a kink, ‖F‖ can be the cube of the error: values below this may be tending to zero."""
-    return 4 * jnp.maximum(size, epsilon(size.dtype)) ** (1 / 3)
+    return _Settings.of(size.dtype).kink_margin * jnp.maximum(size, epsilon(size.dtype)) ** (1 / 3)
 
 
 class NewtonState(NamedTuple):
     pair: Pair
-    least: Scalar  # the smallest ‖F‖ so far
-    failures: Array
-    extra: Array
+    progress: Progress  # of ‖F‖
+    extra: Array  # the steps since the tolerance was met
     error: Scalar  # an estimate of the distance from x to its limit
     stabilizer: Scalar
     minimum: Array  # the curvature is known not to be negative
     inspect: Array  # the next step only tests the curvature
     moved: Array
+
+
+def _direction(system: StabilizedSystem, pair: Pair, inspect: Array) -> tuple:
+    """The changes of x and Z, and whether the matrix is definite. An inspection solves noise."""
+    settings, size = _Settings.of(pair.x.dtype), pair.size
+    a = system.model.pull(pair.feasibility) - pair.stationarity
+    b = -system.root * pair.frame.rotate(pair.feasibility)
+    a = jnp.where(inspect, probes(1, len(a))[0], a)
+    goal = size * jnp.clip(size, settings.least_forcing, settings.most_forcing) * settings.forcing
+    v, y, definite = system.solve(a, b, jnp.where(inspect, settings.inspection_accuracy, goal))
+    return v, pair.frame.unrotate(system.root * y), definite
+
+
+def _remaining_error(before: Pair, after: Pair, v: Unknowns) -> Scalar:
+    """The next step's length at this rate; unknown while a value may be tending to zero."""
+    magnitudes, small = jnp.abs(after.frame.signed), _Settings.of(v.dtype).small
+    doubtful = jnp.any((magnitudes > small**2) & (magnitudes <= kink_threshold(after.size)))
+    return jnp.where(doubtful, jnp.inf, norm(v) * jnp.minimum(after.size / before.size, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,69 +89,55 @@ class StabilizedNewton(Method):
             guess = problem.evaluate(x)[1] + problem.cone.identity(x)
             dual = jnp.where(jnp.any(dual != 0), dual, guess)
         pair = pair_from_dual(problem, x, dual, self.threshold)
-        zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
-        minimum = self.trusted | problem.structure.linear
-        return NewtonState(pair, pair.size, count, count, zero, zero + jnp.nan, minimum, no, no)
+        zero, no = jnp.zeros((), x.dtype), jnp.asarray(False)
+        minimum, progress = self.trusted | problem.structure.linear, Progress.at(pair.size)
+        return NewtonState(pair, progress, jnp.int32(0), zero, zero + jnp.nan, minimum, no, no)
+
+    def _system(
+        self, problem: Problem, pair: Pair, sigma: Scalar, inspect: Array
+    ) -> StabilizedSystem:
+        settings = _Settings.of(problem.dtype)
+        shift = jnp.where(inspect, settings.inspection_shift, settings.shift_share * sigma)
+        # A constraint that is active with no multiplier does not hide negative curvature.
+        slopes = pair.frame.corrected(inspect * settings.small).slopes(inspect.astype(sigma.dtype))
+        point = pair.x, pair.projected_dual
+        return StabilizedSystem(self.backend, problem, point, pair.frame, slopes, sigma, shift)
 
     def step(self, problem: Problem, state: NewtonState) -> NewtonState:
-        pair, dtype, inspect = state.pair, problem.dtype, state.inspect
-        size, small = pair.size, default_tolerance(dtype) ** 0.5
-        stabilizer = jnp.clip(
-            0.01 * size, by_precision(dtype, 1e-7, 1e-3), by_precision(dtype, 1e-4, 1e-2)
-        )
-        shift = jnp.where(inspect, by_precision(dtype, 1e-6, 1e-3), 0.01 * stabilizer)
+        settings, pair, inspect = _Settings.of(problem.dtype), state.pair, state.inspect
+        sigma = settings.stabilizer_share * pair.size
+        sigma = jnp.clip(sigma, settings.least_stabilizer, settings.most_stabilizer)
+        system = self._system(problem, pair, sigma, inspect)
+        v, dz, definite = _direction(system, pair, inspect)
+        after = pair_from_dual(problem, pair.x + v, pair.projected_dual + dz, self.threshold)
 
-        # A constraint that is active with no multiplier does not hide negative curvature.
-        slopes = pair.frame.corrected(inspect * small).slopes(inspect.astype(dtype))
-        system = StabilizedSystem(
-            self.backend,
-            problem,
-            (pair.x, pair.projected_dual),
-            pair.frame,
-            slopes,
-            stabilizer,
-            shift,
-        )
-        a = system.model.pull(pair.feasibility) - pair.stationarity
-        b = -system.root * pair.frame.rotate(pair.feasibility)
-        a = jnp.where(inspect, probes(1, problem.size)[0], a)
-        tolerance = jnp.where(inspect, 1e-3, size * jnp.clip(size, 1e-5, 0.1) * 0.1)
-        v, y, definite = system.solve(a, b, tolerance)
-
-        dual = pair.projected_dual + pair.frame.unrotate(system.root * y)
-        after = pair_from_dual(problem, pair.x + v, dual, self.threshold)
-        moved = ~inspect & definite & (after.size < 1e3 * state.least)
-        contracted = after.size <= _CONTRACTION * state.least
-        clear = jnp.all(jnp.abs(after.frame.signed) > small) & system.factor.conclusive
+        moved = ~inspect & definite & (after.size < settings.growth * state.progress.least)
+        progress = state.progress.after(after.size, settings.contraction)
+        # Away from every kink, the factor of the step has tested the curvature already.
+        clear = jnp.all(jnp.abs(after.frame.signed) > settings.small) & system.factor.conclusive
         known = self.trusted | problem.structure.linear
-        magnitudes = jnp.abs(after.frame.signed)
-        doubtful = jnp.any((magnitudes > small**2) & (magnitudes <= kink_threshold(after.size)))
-        error = jnp.where(doubtful, jnp.inf, norm(v) * jnp.minimum(after.size / size, 1))
-        return NewtonState(
+        return state._replace(
             pair=select(moved, after, pair),
-            least=jnp.where(moved, jnp.minimum(state.least, after.size), state.least),
-            failures=jnp.where(moved, jnp.where(contracted, 0, state.failures + 1), _PATIENCE),
-            extra=state.extra,
-            error=jnp.where(moved, error, state.error),
-            stabilizer=stabilizer,
+            progress=select(moved, progress, state.progress.abandoned()),
+            error=jnp.where(moved, _remaining_error(pair, after, v), state.error),
+            stabilizer=sigma,
             minimum=known | jnp.where(inspect, definite, moved & clear),
-            inspect=inspect,
             moved=moved,
         )
 
     def iterate(self, state: NewtonState) -> Iterate:
-        pair, measures = state.pair, {"phi": state.pair.merit, "sigma": state.stabilizer}
-        return Iterate(
-            pair.x, pair.projected_dual, pair.slack, self.phase, measures, pair.frame, state.moved
-        )
+        return Iterate.of_pair(state.pair, self.phase, state.moved, sigma=state.stabilizer)
 
     def terminate(
         self, state: NewtonState, residual: Scalar, tol: Scalar
     ) -> tuple[Array, NewtonState]:
         """`inaccurate` asks for a correction: the residual is small, but x is still moving."""
+        settings = _Settings.of(tol.dtype)
         solved, settled = residual <= tol, state.error <= tol
-        spent = (state.failures >= _PATIENCE) | (state.extra >= _EXTRA_STEPS)
-        spent |= solved & (state.pair.size <= 100 * epsilon(tol.dtype))
+        spent = state.progress.has_stalled(settings.patience) | (
+            state.extra >= settings.extra_steps
+        )
+        spent |= solved & (state.pair.size <= settings.rounding * epsilon(tol.dtype))
         inspect = solved & (settled | spent) & ~state.minimum & ~state.inspect
         reason = first_code(
             (inspect, Code.running),

@@ -2,14 +2,21 @@
 
 from typing import ClassVar
 
-from ..._linear.choice import MEMORY_LIMIT, Linear, check_linear, dense_flops, newton_backend
+from ..._linear.choice import (
+    MEMORY_LIMIT,
+    Linear,
+    check_linear,
+    dense_flops,
+    interior_bytes,
+    newton_backend,
+)
 from ..augmented_lagrangian import AugmentedLagrangian, MultiplierMethod
-from ..interior_point import interior_bytes
-from ..loop import Outcome, Solver, Task, static
-from .driver import Portfolio
+from ..solver import Solver, static
+from ..task import Outcome, Task
+from .driver import Driver
 
-_LARGEST_INTERIOR = 3000
-_CHEAP_STEP_FLOPS = 1e6
+_LARGEST_INTERIOR = 3000  # unknowns: past this, one factor takes seconds
+_CHEAP_STEP_FLOPS = 1e6  # a step that costs about as much as its overhead
 
 
 class Auto(Solver):
@@ -35,7 +42,7 @@ class Auto(Solver):
         # add a third to the compile time.
         reliable = interior and problem.structure.affine and not problem.structure.linear
         fallback = MultiplierMethod(AugmentedLagrangian(linear=self.linear), task.tol)
-        return Portfolio(
+        return Driver(
             task,
             newton=newton_backend(problem, self.linear),
             interior=interior,

@@ -1,4 +1,4 @@
-"""The Newton step of the barrier method, whatever the inertia of its matrix."""
+"""The Newton direction of the barrier method, whatever the inertia of its matrix."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,12 @@ from jaxtyping import Array
 
 from ..._base.control import when
 from ..._base.numerics import Packed, Scalar, epsilon
-from ..._linear.dense import Square, cholesky, cholesky_solve, gram, lifted_cholesky
+from ..._linear.dense import Square, cholesky, cholesky_solve, eigh_in_metric, gram, lifted_cholesky
+from .barrier_settings import BarrierSettings
 
-_PASSES = 3
 
-
-class Step(NamedTuple):
-    direction: Array
+class Direction(NamedTuple):
+    move: Array  # of x and t
     change: Packed  # of the slack, in the frame
     decrement: Scalar
     negative: Scalar  # the lowest eigenvalue in the metric, or zero for a definite matrix
@@ -26,19 +25,19 @@ def _reflected(matrix: Square, metric: Square, gradient: Array, mu: Scalar) -> t
 
     Unlike a shift, this leaves the step whole wherever the curvature is positive.
     """
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    inverse = jax.scipy.linalg.solve_triangular(metric, identity, lower=True)
-    values, vectors = jnp.linalg.eigh(inverse @ matrix @ inverse.T)
+    settings = BarrierSettings.of(matrix.dtype)
+    values, vectors, inverse = eigh_in_metric(matrix, metric)
     slopes = (inverse @ gradient) @ vectors
-    step = -slopes / jnp.maximum(jnp.abs(values), 1e-2)
+    step = -slopes / jnp.maximum(jnp.abs(values), settings.least_curvature)
     # On a saddle the gradient points nowhere, so the step follows the negative curvature.
-    saddle = (-(slopes @ step) < 1e-3 * mu) & (values[0] < -1e-4)
-    kick = jnp.where(slopes[0] > 0, -0.3, 0.3) * jnp.sqrt(mu)
+    level = -(slopes @ step) < settings.stationary * mu
+    saddle = level & (values[0] < -settings.negative_curvature)
+    kick = jnp.where(slopes[0] > 0, -settings.kick, settings.kick) * jnp.sqrt(mu)
     step += jnp.where(saddle & (jnp.arange(len(step)) == 0), kick, 0)
     return (vectors @ step) @ inverse, jnp.minimum(values[0], -epsilon(matrix.dtype))
 
 
-def newton_step(
+def newton_direction(
     hessian: Square,
     stiffness: Array,
     jacobian: Array,
@@ -46,25 +45,24 @@ def newton_step(
     stationarity: Array,
     target: Packed,
     mu: Scalar,
-) -> Step:
+) -> Direction:
     """Solves (H + diag(stiffness) + J D Jᵀ) d = J target − stationarity."""
     convex = gram(jacobian, weights) + jnp.diag(stiffness)
     metric = lifted_cholesky(convex + jnp.diag(jnp.abs(jnp.diagonal(hessian))))
     lower, definite = cholesky(convex + hessian)
     gradient = stationarity - jacobian @ target
 
-    # Near the end D magnifies the errors of d into the multipliers; refinement removes them.
     def refine(_: int, carry: tuple) -> tuple:
-        direction, change = carry
+        move, change = carry
         error = jacobian @ (target - weights * change) - stationarity
-        more = cholesky_solve(lower, error - hessian @ direction - stiffness * direction)
-        return direction + more, change + more @ jacobian
+        more = cholesky_solve(lower, error - hessian @ move - stiffness * move)
+        return move + more, change + more @ jacobian
 
     def indefinite(_: tuple) -> tuple:
-        direction, negative = _reflected(convex + hessian, metric, gradient, mu)
-        return direction, direction @ jacobian, negative
+        move, negative = _reflected(convex + hessian, metric, gradient, mu)
+        return move, move @ jacobian, negative
 
     start = jnp.zeros_like(gradient), jnp.zeros_like(target)
-    direction, change = jax.lax.fori_loop(0, _PASSES, refine, start)
-    direction, change, negative = when(~definite, indefinite, (direction, change, 0 * mu))
-    return Step(direction, change, -(gradient @ direction), negative, metric)
+    move, change = jax.lax.fori_loop(0, BarrierSettings.of(mu.dtype).passes, refine, start)
+    move, change, negative = when(~definite, indefinite, (move, change, 0 * mu))
+    return Direction(move, change, -(gradient @ move), negative, metric)

@@ -1,0 +1,198 @@
+"""The plan of `Auto`: its stages, and the transitions between them.
+
+Nothing here runs a method. Each transition maps what is known to the next `State`, so any loop can
+drive the plan. docs/solvers.md has the same plan as a table.
+"""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ..._base.control import select
+from ..._base.numerics import Scalar
+from ..._base.settings import Settings
+from ..._solution import Code, code, first_code, is_proof
+from ..task import Outcome, Point
+
+
+class Stage(enum.IntEnum):
+    """The Newton stages, which may follow any global one; then the global stages, in order."""
+
+    newton = 0
+    coarse_correction = 1
+    fine_correction = 2
+    interior = 3
+    interior_resumed = 4
+    fallback = 5
+    bold_interior = 6
+    bold_resumed = 7
+    done = 8
+
+
+NEWTON_STAGES = Stage.newton, Stage.coarse_correction, Stage.fine_correction
+INTERIOR_STAGES = Stage.interior, Stage.interior_resumed, Stage.bold_interior, Stage.bold_resumed
+FROM_THE_START = Stage.interior, Stage.fallback, Stage.bold_interior
+
+
+def is_one_of(stage: Array, *stages: Stage) -> Array:
+    return jnp.any(stage == jnp.array(stages, jnp.int32))
+
+
+class PlanSettings(Settings):
+    newton_steps: int = 50  # they go on only while they contract, so this is seldom reached
+    correction_steps: int = 10  # on the right stratum the rate is quadratic
+    interior_steps: int = 250  # four such runs fit in the default limit
+    fallback_steps: int = 60  # each is a whole minimisation
+    finish_within: float = 1e-1  # from a larger residual, Newton steps seldom converge
+    near: float = 1e-2  # a residual that may belong to a solution that is not quite reached
+    refinement: float = 10  # the coarse threshold of the correction over the fine one
+
+
+SETTINGS = PlanSettings()
+
+
+class State(NamedTuple):
+    stage: Array  # the next to run
+    last_global: Array  # the last global stage that ran; a Newton stage if none has
+    outcome: Outcome  # with the best point of all the runs
+    current: Point  # the best point of the last global run and the Newton steps after it
+    verdict: Array  # how the last global run ended
+    threshold: Scalar  # of the next correction
+    gap: Scalar  # the smallest |λ| where the plain Newton steps ended
+    minimum: Array  # the best point is no saddle, as far as is known
+    feasible: Array  # some run has ended at a feasible point
+
+
+class NewtonEnd(NamedTuple):
+    """What the plan needs to know of a run of Newton steps."""
+
+    outcome: Outcome
+    gap: Scalar  # the smallest |λ| of g − Z
+    threshold: Scalar  # below this, a λ may be tending to zero
+    minimum: Array  # the curvature is known not to be negative
+
+
+class GlobalEnd(NamedTuple):
+    outcome: Outcome
+    feasible: Array
+
+
+def _stage(*cases: tuple[ArrayLike, Stage | Array], otherwise: Stage | Array) -> Array:
+    """The stage of the first condition that holds."""
+    conditions, stages = zip(*cases, strict=True)
+    stages = [jnp.int32(stage) for stage in stages]
+    return jnp.select([*map(jnp.asarray, conditions)], stages, jnp.int32(otherwise))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Which methods a solve has, and what is known of its problem."""
+
+    tol: Scalar
+    has_newton: bool
+    newton_first: bool
+    has_interior: bool
+    has_fallback: bool
+    affine: bool
+    linear: bool
+
+    def start(self, blank: Outcome) -> State:
+        """Newton steps if they have a chance, and otherwise the first global stage."""
+        zero, no, newton = jnp.zeros_like(self.tol), jnp.asarray(False), jnp.int32(Stage.newton)
+        state = State(newton, newton, blank, blank.point, code(Code.running), zero, zero, no, no)
+        if self.has_newton and self.newton_first:
+            return state
+        return state._replace(stage=self.next_global(state))
+
+    def next_global(self, state: State) -> Array:
+        """The first global stage that has not run and could still help, or `done`."""
+        infeasible = state.verdict == Code.infeasible
+        # Only the barrier method jams in a way that new units can cure.
+        resume = ~infeasible & (self.has_interior and not self.linear)
+        # A linear problem that ends this near has met rounding errors, as the fallback would.
+        rounded = self._is_nearly_solved(state.outcome) & (self.linear and self.has_interior)
+        useful = {
+            Stage.interior: self.has_interior,
+            Stage.interior_resumed: resume,
+            Stage.fallback: ~rounded & self.has_fallback,
+            Stage.bold_interior: self.has_interior,
+            Stage.bold_resumed: resume,
+        }
+        # Where the constraints are affine, a local minimum of the violation is a global one.
+        settled = (state.verdict == Code.unbounded) | (infeasible & self.affine)
+        untried = (((state.last_global < stage) & helps, stage) for stage, helps in useful.items())
+        return _stage((settled, Stage.done), *untried, otherwise=Stage.done)
+
+    def after_newton(self, state: State, end: NewtonEnd) -> State:
+        """Done at a settled minimum; a correction beside a kink; and otherwise a global stage."""
+        first, plain = state.outcome.rounds == 0, state.stage == Stage.newton
+        point, reason = end.outcome.point, end.outcome.code
+        state = state._replace(
+            outcome=self._with_best(state, end.outcome),
+            current=select(point.is_as_good_as(state.current, self.tol), point, state.current),
+            threshold=jnp.where(plain, end.threshold, state.threshold / SETTINGS.refinement),
+            gap=jnp.where(plain, end.gap, state.gap),
+            minimum=state.minimum | (end.minimum & (point.residual <= self.tol)),
+        )
+        correct = self._correction_may_help(state, first)
+        solved = state.minimum & (state.current.residual <= self.tol)
+        stage = _stage(
+            ((reason == Code.success) | (first & (reason == Code.nonfinite)), Stage.done),
+            (correct & plain, Stage.coarse_correction),
+            (correct, Stage.fine_correction),
+            (solved, Stage.done),
+            otherwise=self.next_global(state),
+        )
+        return state._replace(stage=stage)
+
+    def after_global(self, state: State, end: GlobalEnd) -> State:
+        """Newton steps from a point near a solution, and otherwise the next global stage."""
+        point, feasible = end.outcome.point, state.feasible | end.feasible
+        refuted = feasible & (end.outcome.code == Code.infeasible)
+        reason = first_code((refuted, Code.stalled), otherwise=end.outcome.code)
+        state = self._with_verdict(state._replace(feasible=feasible), end.outcome, reason)
+        state = state._replace(last_global=state.stage, current=point, minimum=jnp.asarray(True))
+        finish = ~is_proof(reason) & (point.residual < SETTINGS.finish_within) & self.has_newton
+        solved = ~is_proof(reason) & (point.residual <= self.tol)
+        stage = _stage(
+            (finish, Stage.newton),
+            (solved | (reason == Code.nonfinite), Stage.done),
+            otherwise=self.next_global(state),
+        )
+        return state._replace(stage=stage)
+
+    def conclude(self, state: State, max_steps: Array) -> Outcome:
+        """The outcome of the whole solve, whether the plan is done or was cut short."""
+        cut_short = (state.stage != Stage.done) | (state.outcome.steps >= max_steps)
+        unproved = first_code((cut_short, Code.max_steps), otherwise=Code.stalled)
+        reason = jnp.where(is_proof(state.verdict), state.verdict, unproved)
+        return state.outcome._replace(code=reason, interrupted=cut_short)
+
+    def _is_nearly_solved(self, outcome: Outcome) -> Array:
+        return outcome.point.residual <= self.tol**0.5
+
+    def _with_best(self, state: State, outcome: Outcome) -> Outcome:
+        best, new = state.outcome.point, outcome.point
+        return outcome._replace(point=select(new.is_as_good_as(best, self.tol), new, best))
+
+    def _correction_may_help(self, state: State, first: Array) -> Array:
+        """The threshold must lie between the values that tend to zero and those that do not."""
+        near = state.current.residual <= jnp.where(first, self.tol**0.5, SETTINGS.near)
+        return near & (state.gap <= state.threshold) & (state.stage != Stage.fine_correction)
+
+    def _with_verdict(self, state: State, outcome: Outcome, reason: Array) -> State:
+        """Weighs how a global run ended against the runs before it."""
+        best, proof = self._with_best(state, outcome), is_proof(reason)
+        # A point that is nearly a solution outweighs a later run's claim that there is none.
+        upheld = (reason == Code.unbounded) | (proof & ~self._is_nearly_solved(best))
+        # An earlier `infeasible` stands until a run comes near a solution or a feasible point.
+        stands = (state.verdict == Code.infeasible) & ~proof & ~state.feasible
+        stands &= outcome.point.residual > SETTINGS.near
+        verdict = first_code(
+            (stands, Code.infeasible), (proof & ~upheld, Code.stalled), otherwise=reason
+        )
+        point = select(upheld, outcome.point, best.point)
+        return state._replace(outcome=best._replace(point=point), verdict=verdict)

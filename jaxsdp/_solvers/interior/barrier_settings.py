@@ -1,0 +1,72 @@
+"""The constants of the barrier method, in scaled units. docs/mathematics.md defines its symbols."""
+
+from ..._base.settings import Settings, by_precision
+
+
+class BarrierSettings(Settings):
+    # The start
+    doubt: float = by_precision(1e-13, 1e-6)  # a start no deeper than this is not inside
+    thinnest: float = 0.01  # of a value's rounding error: a feasible start is lifted to this
+    underflow: float = 0.25  # and to this power of the least float, so that S⁻² stays finite
+    relaxation: float = 1.5  # W is one plus this many times a block's violation
+    most_margin: float = 0.5  # M is half a block's depth, up to this
+    first_delta: float = 1e-2
+    funnel: float = 10  # times 1 + ‖c‖ at the start, bounds ‖c‖ from then on
+
+    # The subproblem
+    damping: float = 1e-4  # κ
+    held_stiffness: float = 1e-6  # while t > 0, unknowns that affine constraints hold may grow
+    free_stiffness: float = 3.0  # and the others, such as gains, stay near their anchor
+
+    # The direction
+    most_deviation: float = 1e3  # of SZ from μ, either way, so that the matrix models the merit
+    passes: int = 3  # of refinement: near the end D magnifies errors into the multipliers
+    least_curvature: float = 1e-2  # in the metric, bounds a reflected step
+    negative_curvature: float = 1e-4  # in the metric: less than this is rounding
+    stationary: float = 1e-3  # a decrement below this share of μ promises nothing
+    kick: float = 0.3  # times √μ, the step off a saddle: well inside the barrier's unit ball
+
+    # The line search
+    fraction: float = 0.99  # of the way to the boundary
+    overshoot: float = 1.001  # of the step that takes t to zero, so that rounding leaves no rest
+    armijo: float = 1e-4
+    noise: float = 16  # the rounding error of the merit, in epsilons of its terms
+    corrections: int = 3  # of second order, before each halving
+    halvings: int = 30
+    astray: float = by_precision(1e9, 1e5)  # an x this large while t > 0 is chasing the objective
+    most_t: float = 10  # t starts at one
+    funnel_growth: float = by_precision(1e-6, 1e-3)  # with x, for the rounding errors of c
+
+    # When a subproblem is solved
+    stationary_at_saddle: float = 1e-5  # stricter, since the way down starts level
+    far_from_boundary: float = 0.5  # a step that uses less of the distance is not blocked
+    steps_per_subproblem: int = 30
+    curvature_visible: float = by_precision(1e-6, 1e-3)  # a larger μ hides it behind the anchor
+
+    # The next subproblem
+    explained: float = 3  # tρ/νμ below this is only the gap of a feasible problem
+    thin: float = 1e-4  # a t this small that falls with μ/ρ suggests constraints with no interior
+    stuck: float = by_precision(1e3, 1e2)  # tρ/νμ above this: ρ is not moving t
+    rho_growth: float = 3
+    bold_rho_growth: float = 5
+    stuck_rho_growth: float = 30
+    bold_mu_growth: float = 2  # lets the unknowns grow before the relaxation tightens
+    mu_fall: float = 8
+    quick_mu_fall: float = 20  # after a subproblem that took one step
+    closing: float = 4  # the fall of ‖c‖ that lets μ fall too
+    closed: float = 1e-2  # ‖c‖ below this and μ need not fall
+    delta_share: float = 1e-2  # δ follows μ while the equalities close
+    least_tied_delta: float = by_precision(1e-8, 1e-4)
+    delta_fall: float = 10  # while they do not
+    runaway_mu_growth: float = 4  # after a step that ran away, the objective must weigh less
+    runaway_penalty_growth: float = 20
+
+    # Verdicts
+    feasible: float = by_precision(1e-8, 1e-4)  # ‖c‖ at a point that refutes `infeasible`
+    proof: float = by_precision(1e6, 1e3)  # tρ/νμ that no feasible problem reaches
+    visible: float = by_precision(1e-7, 1e-4)  # a smaller violation may be rounding
+    outweighs: float = 1e3  # the penalty over the objective's pull, for that to be no excuse
+    unmoved: float = 0.9  # of ‖c‖
+    multiplier_proof: float = by_precision(1e7, 1e4)  # ‖y‖ over the objective's pull
+    least_mu: float = by_precision(1e-17, 1e-10)
+    least_delta: float = by_precision(1e-18, 1e-10)

@@ -1,0 +1,33 @@
+"""The base of the classes that users pass as `solver`."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+
+from .task import Outcome, Task
+
+
+class Solver(eqx.Module):
+    """The options of a solver; the base of every class that `solve` accepts as `solver`."""
+
+    default_max_steps: ClassVar[int]
+
+    @abc.abstractmethod
+    def _run(self, task: Task) -> Outcome:
+        """Solves the task."""
+
+    def _linear(self) -> Any:
+        """How the derivative of the solution solves its Newton system."""
+        return getattr(self, "linear", "auto")
+
+
+def check_option(name: str, value: Any, low: float, high: float = float("inf")) -> None:
+    """Refuses a number outside [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+        raise ValueError(f"{name} must be a number in [{low}, {high}], not {value!r}.")
+
+
+def static(default: Any) -> Any:
+    """An option that is part of the compiled program."""
+    return eqx.field(default=default, static=True)

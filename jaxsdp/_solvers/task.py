@@ -1,0 +1,71 @@
+"""What a solver is given, and what it gives back."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._base.numerics import Packed, Scalar, Unknowns
+from .._model.layout import inertia
+from .._model.problem import Problem, Scale
+from .._model.units import unit_scale
+from .._solution import Code, History, code
+
+MEASURES = ("phi", "s", "sigma", "mu", "rho")
+
+
+class Point(NamedTuple):
+    """A primal-dual pair in the user's units, with its verdict."""
+
+    x: Unknowns
+    dual: Packed
+    objective: Scalar
+    residual: Scalar
+
+    def is_as_good_as(self, other: "Point", tol: Scalar) -> Array:
+        """Within the tolerance, the later point is the better: it has had more steps to settle."""
+        return self.residual <= jnp.maximum(other.residual, tol)
+
+
+class Outcome(NamedTuple):
+    point: Point
+    code: Array  # the method's reason for stopping; only the residual can say `success`
+    steps: Array
+    history: History | None
+    rounds: Array  # how many times a method was started
+    start: Scale  # the units measured at the start
+    interrupted: Array  # higher limits would have let the solve go on
+
+
+class Task(eqx.Module):
+    """A problem with its start, in the user's units, and the limits of the solve."""
+
+    problem: Problem
+    x: Unknowns
+    dual: Packed
+    tol: Scalar
+    max_steps: Array
+    max_rounds: Array
+    has_dual: bool = eqx.field(static=True)
+    history_rows: int = eqx.field(static=True)
+    history_filler: float | None = eqx.field(static=True)  # in place of NaN, for `debug_nans`
+    progress: bool = eqx.field(static=True)
+
+    def blank_outcome(self) -> Outcome:
+        nan = jnp.full((), jnp.nan, self.problem.dtype)
+        point = Point(self.x, self.dual, nan, jnp.full_like(nan, jnp.inf))
+        history = None
+        if self.history_rows:
+            layout, cone = self.problem.structure.constraints, self.problem.cone
+            counts = jax.eval_shape(lambda: inertia(layout, cone.decompose(self.dual)))
+            rows = self.history_rows
+            history = History(
+                phase=jnp.full(rows, -1, jnp.int32),
+                inertia=layout.tree([jnp.full((rows, *c.shape), -1, jnp.int32) for c in counts]),
+                **{name: jnp.full(rows, nan) for name in ("residual", "objective", *MEASURES)},
+            )
+        zero = jnp.int32(0)
+        scale, no = unit_scale(self.problem), jnp.asarray(False)
+        return Outcome(point, code(Code.running), zero, history, zero, scale, no)
