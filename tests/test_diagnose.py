@@ -210,3 +210,20 @@ def test_refusals():
         diagnose(jnp.trace, lambda X: X, Symmetric(np.eye(100)), np.eye(100))
     with pytest.raises(ValueError, match="NaN"):
         diagnose(lambda x: -(x**2), lambda x: Zero(x**2), np.nan, 0.0)
+
+
+def test_violations_and_the_gap_are_absolute():
+    def g(x):
+        return {
+            "block": jnp.diag(jnp.array([1e6, -300.0]) * x),
+            "cone": jaxsdp.SecondOrder(jnp.array([[1.0, 3, 4], [9, 3, 4]]) * x),
+            "signs": jaxsdp.NonNegative(jnp.array([-0.5, 7]) * x),
+            "zero": jaxsdp.Zero(jnp.array([1e-3, -2e-3]) * x),
+        }
+
+    dual = {"block": np.diag([0, 2.0]), "cone": np.zeros((2, 3)), "signs": np.ones(2)}
+    report = jaxsdp.diagnose(lambda x: x, g, 1.0, dual | {"zero": np.zeros(2)})
+    for name, expected in {"block": 300, "cone": [4, 0], "signs": 0.5, "zero": 2e-3}.items():
+        np.testing.assert_allclose(report.violation[name], expected, atol=1e-9)
+    assert report.duality_gap == pytest.approx(600 + 0.5 + 7)
+    assert "3.0e+02" in str(report) and "duality gap 6.1e+02" in str(report)

@@ -228,6 +228,19 @@ def _stratum(problem: Problem, x: Unknowns, scale: Scale, frame: Frame) -> dict[
     }
 
 
+@sealed
+def _absolute_errors(problem: Problem, x: Unknowns, dual: Packed) -> dict[str, Any]:
+    """The fields of the report that are in the user's units."""
+    cone, layout, g = problem.cone, problem.structure.constraints, problem.evaluate(x)[1]
+    # Times the identity's largest entry, the depth for a second-order cone is ‖v₁‖ − v₀.
+    unit = cone.per_member(jnp.max, cone.identity(g), "dimension", "rank")
+    values = cone.decompose(g).values
+    depths = jnp.where(cone.equal_values, jnp.abs(values), -values * unit)
+    rows = [jnp.max(row, axis=-1, initial=0.0) for row in spectra(layout, depths)]
+    gap = sum(jnp.sum(jnp.abs(jnp.sum(stack, axis=1))) for stack in cone.split(dual * g))
+    return {"violation": layout.tree(rows), "duality_gap": gap}
+
+
 def _warnings(problem: Problem, x: Unknowns, local: _Local, limits: Thresholds) -> tuple[str, ...]:
     sizes = np.asarray(local.sizes)
     equalities = np.asarray(local.jacobian, float)[problem.cone.equal]
@@ -256,7 +269,8 @@ def diagnose(
     """
     problem, point = build_problem(f, g, x, args, root="x")
     _check_options(problem, threshold, margins)
-    local = _look(problem, point, read_dual(problem, dual, "dual"))
+    multipliers = read_dual(problem, dual, "dual")
+    local = _look(problem, point, multipliers)
     _check_values(local)
 
     noise, clear = _default_margins(problem, point, local)
@@ -265,9 +279,12 @@ def diagnose(
     found, unique = _either_split(local, splits, limits)
     found = {name: _in_user_terms(problem, local.scale, own) for name, own in found.items()}
     saddle = local.is_kkt and found["srcq"].holds and found["sosc"].margin < -limits.upper
+    errors = jax.device_get(_absolute_errors(problem, point, multipliers))
     return Report(
         **found,
         **_stratum(problem, point, local.scale, local.frame.corrected(splits[0])),
+        violation=errors["violation"],
+        duality_gap=float(errors["duality_gap"]),
         threshold=splits[0],
         margins=(limits.lower, limits.upper),
         residual=float(local.residual),

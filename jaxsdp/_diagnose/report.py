@@ -40,6 +40,9 @@ class Report:
     scaled |λ| outside β. `threshold` is the scaled |λ| up to which a value is in β, and `margins`
     are the two limits of a verdict. `sigma_min` is the smallest singular value of dF along the
     stratum, in the user's units. `descent_direction` is given only at a proved saddle.
+
+    Two fields are absolute, in the user's units. `violation` is a pytree like `dual`, with the
+    depth of each block outside its cone, and `duality_gap` is Σ|⟨Z, g⟩| over the blocks.
     """
 
     rcq: Condition
@@ -61,6 +64,8 @@ class Report:
     unique_multipliers: bool | None
     descent_direction: PyTree
     warnings: tuple[str, ...]
+    violation: PyTree = None
+    duality_gap: float = float("nan")
 
     @property
     def quadratic_solvers(self) -> tuple[str, ...]:
@@ -119,15 +124,17 @@ class Report:
     def _blocks(self) -> list[str]:
         rows = []
         named = jax.tree.leaves_with_path(self.inertia)
-        for (path, counts), gaps in zip(named, jax.tree.leaves(self.gap), strict=True):
+        unknown = jax.tree.map(lambda gaps: np.full_like(gaps, np.nan), self.gap)
+        violation = unknown if self.violation is None else self.violation
+        columns = map(jax.tree.leaves, (self.gap, violation))
+        for (path, counts), gaps, violations in zip(named, *columns, strict=True):
             for index in np.ndindex(counts.shape[:-1]):
                 name = "g(x)" + jax.tree_util.keystr(path) + "".join(f"[{i}]" for i in index)
-                rows.append(
-                    f"{name:<24}{''.join(f'{n:>5}' for n in counts[index])}  {gaps[index]:.1e}"
-                )
+                inertia = "".join(f"{n:>5}" for n in counts[index])
+                rows.append(f"{name:<24}{inertia}  {gaps[index]:<9.1e}{violations[index]:.1e}")
         if len(rows) > _LISTED_BLOCKS:
             rows[_LISTED_BLOCKS - 1 :] = [f"and {len(rows) - _LISTED_BLOCKS + 1} more blocks"]
-        return [f"{'block':<24}  |α|  |β|  |γ|  gap", *rows, ""] if rows else []
+        return [f"{'block':<24}  |α|  |β|  |γ|  {'gap':<9}violation", *rows, ""] if rows else []
 
     def __repr__(self) -> str:
         verdicts = {True: "holds", False: "fails", None: "undecided"}
@@ -136,6 +143,7 @@ class Report:
             [
                 f"residual {self.residual:.1e}, threshold for zero {self.threshold:.1e}, "
                 f"smallest singular value of dF {self.sigma_min:.2e}",
+                f"duality gap {self.duality_gap:.1e}; it and the violations are in your units",
                 "",
                 *self._blocks(),
                 f"{'condition':<26}{'verdict':<11}margin",
