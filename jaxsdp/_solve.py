@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._base.numerics import Scalar, default_tolerance, epsilon
-from ._base.sealed import sealed
+from ._base.numerics import Scalar, default_tolerance, epsilon, largest
+from ._base.precision import narrow, widen
+from ._base.sealed import sealed, sealed_with_float64
 from ._derivatives.implicit import Solved, attach_derivative
 from ._io.display import show_step
 from ._linear.sparse import find_entries
@@ -25,6 +26,7 @@ from ._solvers.solver import Solver
 from ._solvers.task import Outcome, Task
 
 UNLIMITED = 2**30
+_WIDE_TOLERANCE = 1e-2  # of tol, in float64: the last digits cost a step, and settle the active set
 _LEAST_TOLERANCE = 8  # in epsilons: the residual itself has rounding errors
 
 
@@ -95,10 +97,24 @@ def read_smoothing(smoothing: ArrayLike | None, dtype: np.dtype) -> Scalar | Non
     return _number(smoothing, "smoothing", dtype, 0, "it must be finite and not negative.")
 
 
-@sealed
+def _run_in_best_precision(solver: Solver, task: Task) -> Outcome:
+    """A float32 problem is solved in float64 where it can be, and its solution is rounded."""
+    problem = task.problem.widened()
+    if problem.dtype == task.problem.dtype:
+        return solver._run(task)
+    x, dual, tol = widen((task.x, task.dual, task.tol))
+    wide = dataclasses.replace(task, problem=problem, x=x, dual=dual, tol=tol * _WIDE_TOLERANCE)
+    outcome = narrow(solver._run(wide), task.problem.dtype)
+    point = outcome.point
+    in_range = jnp.isfinite(largest(point.x) + largest(point.dual) + point.objective)
+    residual = jnp.where(in_range, point.residual, jnp.inf)
+    return outcome._replace(point=point._replace(residual=residual))
+
+
+@sealed_with_float64
 def run_task(solver: Solver, task: Task) -> Outcome:
     """Runs the solver, and lets the residual decide between the statuses."""
-    outcome = solver._run(task)
+    outcome = _run_in_best_precision(solver, task)
     residual, reason = outcome.point.residual, outcome.code
     verdict = first_code(
         (reason == Code.unbounded, Code.unbounded),
@@ -118,7 +134,7 @@ def run_task(solver: Solver, task: Task) -> Outcome:
     return outcome._replace(code=verdict, history=history)
 
 
-@sealed
+@sealed_with_float64
 def make_solution(
     solver: Solver, problem: Problem, outcome: Outcome, smoothing: Scalar | None
 ) -> Solution:
@@ -127,7 +143,9 @@ def make_solution(
     usable = success | (outcome.code == Code.inaccurate)
     floor, smoothing = jnp.minimum(outcome.start.x, 1), jax.lax.stop_gradient(smoothing)
     solved = Solved(point.x, point.dual, point.objective, floor, usable, smoothing)
-    x, dual, objective = attach_derivative(problem, solver._linear(), solved)
+    wide = problem.widened()
+    solved = solved if wide.dtype == problem.dtype else widen(solved)
+    x, dual, objective = narrow(attach_derivative(wide, solver._linear(), solved), problem.dtype)
     x, dual = problem.trees(x, dual)
     status = to_status(outcome.code)
     return Solution(

@@ -25,12 +25,17 @@ from .serial_lapack import with_serial_lapack
 
 T = TypeVar("T")
 
+_HAVE_FLOAT64 = "cpu", "gpu", "cuda", "rocm"
+
 _primitive = Primitive("jaxsdp_sealed")
 _primitive.multiple_results = True
 
 
 @contextlib.contextmanager
-def _inside(x64: bool) -> Iterator[None]:
+def _inside(x64: bool | None, platform: str | None = None) -> Iterator[None]:
+    """With `x64` None, float64 is there if the platform computes in it."""
+    if x64 is None:
+        x64 = (platform or jax.default_backend()) in _HAVE_FLOAT64
     with (
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
@@ -51,7 +56,7 @@ def replicated(array: Array) -> Array:
     return jax.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
 
 
-def _bind(function: Callable, inputs: Sequence[Array], x64: bool) -> list[Array]:
+def _bind(function: Callable, inputs: Sequence[Array], x64: bool | None) -> list[Array]:
     """Gives the inputs one type of placement, which the outputs then share."""
     varying = [jax.typeof(array).manual_axis_type.varying for array in inputs]
     everywhere = frozenset().union(*varying)
@@ -67,7 +72,7 @@ def _flat(function: Callable, structure: Any, static: Any, *leaves: Array) -> li
     return jax.tree.leaves(eqx.filter(function(*arguments), eqx.is_array))
 
 
-def sealed(function: Callable[..., T]) -> Callable[..., T]:
+def sealed(function: Callable[..., T], float64: bool = False) -> Callable[..., T]:
     """Seals and compiles a function of pytrees. It may close over no traced value."""
     traced_once = eqx.filter_jit(function)
 
@@ -76,7 +81,7 @@ def sealed(function: Callable[..., T]) -> Callable[..., T]:
     def call(*arguments: Any) -> Any:
         arrays, static = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
-        x64 = jax.enable_x64.value
+        x64 = jax.enable_x64.value or (None if float64 else False)
         if not leaves:
             return function(*arguments)
         with _inside(x64):
@@ -90,16 +95,24 @@ def sealed(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+def sealed_with_float64(function: Callable[..., T]) -> Callable[..., T]:
+    """Lets the function use float64 inside, whatever JAX's setting, on a device that has it.
+
+    It reads `jax.enable_x64.value` to find out, and must return the same types either way.
+    """
+    return sealed(function, float64=True)
+
+
 def _shape_of(kind: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _run(*inputs: Array, function: Callable, x64: bool) -> list[Array]:
+def _run(*inputs: Array, function: Callable, x64: bool | None) -> list[Array]:
     with _inside(x64):
         return function(*inputs)
 
 
-def _types(*inputs: Any, function: Callable, x64: bool) -> tuple[list, Any]:
+def _types(*inputs: Any, function: Callable, x64: bool | None) -> tuple[list, Any]:
     with _inside(x64):
         jaxpr = jax.make_jaxpr(function)(*map(plain_type, inputs))
     model = max(inputs, key=lambda kind: not kind.sharding.mesh.empty)
@@ -110,11 +123,11 @@ def _types(*inputs: Any, function: Callable, x64: bool) -> tuple[list, Any]:
     return [kind.update(**placement) for kind in jaxpr.out_avals], effects(jaxpr)
 
 
-def _lower(context: Any, *inputs: Any, function: Callable, x64: bool, cpu: bool) -> Any:
+def _lower(context: Any, *inputs: Any, function: Callable, x64: bool | None, platform: str) -> Any:
     avals_in, avals_out = ([*map(plain_type, own)] for own in (context.avals_in, context.avals_out))
     plain = context.replace(avals_in=avals_in, avals_out=avals_out)
-    plain = with_serial_lapack(plain) if cpu else plain
-    with _inside(x64):
+    plain = with_serial_lapack(plain) if platform == "cpu" else plain
+    with _inside(x64, platform):
         results = mlir.lower_fun(function)(plain, *inputs)
     context.set_tokens_out(plain.tokens_out)
     return results
@@ -127,7 +140,7 @@ def _tangents(function: Callable, moving: tuple[int, ...], *arrays: Array) -> li
     return [change for value, change in zip(values, changes, strict=True) if is_float(value)]
 
 
-def _jvp(inputs: Sequence, tangents: Sequence, *, function: Callable, x64: bool) -> tuple:
+def _jvp(inputs: Sequence, tangents: Sequence, *, function: Callable, x64: bool | None) -> tuple:
     """The tangents are a call of their own, so reverse mode stores nothing but the inputs."""
     values = _bind(function, inputs, x64)
     moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
@@ -152,7 +165,7 @@ def _cotangents(function: Callable, types: tuple, used: tuple[int, ...], *arrays
     return list(jax.linear_transpose(restricted, *(types[index] for index in linear))(list(given)))
 
 
-def _transpose(cotangents: Sequence, *inputs: Any, function: Callable, x64: bool) -> list:
+def _transpose(cotangents: Sequence, *inputs: Any, function: Callable, x64: bool | None) -> list:
     used = tuple(i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero))
     if not used:
         return [None] * len(inputs)
@@ -167,7 +180,7 @@ def _mapped(function: Callable, axes: tuple, *inputs: Array) -> list[Array]:
     return jax.vmap(function, axes)(*inputs)
 
 
-def _batch(inputs: Sequence, axes: Sequence, *, function: Callable, x64: bool) -> tuple:
+def _batch(inputs: Sequence, axes: Sequence, *, function: Callable, x64: bool | None) -> tuple:
     """A batch that its type splits over devices is solved shard by shard, with no communication."""
     inputs = [x if i is None else jnp.moveaxis(x, i, 0) for x, i in zip(inputs, axes, strict=True)]
     axes = tuple(None if axis is None else 0 for axis in axes)
@@ -192,8 +205,10 @@ def _batch(inputs: Sequence, axes: Sequence, *, function: Callable, x64: bool) -
 
 _primitive.def_impl(_run)
 _primitive.def_effectful_abstract_eval(_types)
-mlir.register_lowering(_primitive, functools.partial(_lower, cpu=False), inline=False)
-mlir.register_lowering(_primitive, functools.partial(_lower, cpu=True), "cpu", inline=False)
+mlir.register_lowering(_primitive, functools.partial(_lower, platform="other"), inline=False)
+for _platform in ("cpu", "cuda", "rocm"):
+    _rule = functools.partial(_lower, platform=_platform)
+    mlir.register_lowering(_primitive, _rule, _platform, inline=False)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

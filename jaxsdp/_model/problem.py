@@ -12,9 +12,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._base.numerics import Packed, Scalar, Unknowns
+from .._base.precision import widen
 from .._cones.product import ProductCone
 from .layout import Layout
 from .program import Program
+
+# Unknowns and constraint entries together. Up to here every dense system fits in float64 too.
+_LARGEST_WIDENED = 4500
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +108,18 @@ class Problem(eqx.Module):
 
     def scaled(self, scale: Scale | None) -> "Problem":
         return dataclasses.replace(self, scale=scale)
+
+    def widened(self) -> "Problem":
+        """The same problem in float64, if it is in float32 and the device and the memory allow."""
+        structure = self.structure
+        wanted = self.dtype == np.float32 and self.size + self.cone.dimension <= _LARGEST_WIDENED
+        if not (
+            wanted and jax.enable_x64.value and structure.f.can_widen and structure.g.can_widen
+        ):
+            return self
+        f, g, dtype = structure.f.widened(), structure.g.widened(), np.dtype(np.float64)
+        structure = dataclasses.replace(structure, f=f, g=g, dtype=dtype)
+        return Problem(structure, *widen((self.parameters, self.entries, self.scale)))
 
     def trees(self, x: Unknowns, dual: Packed) -> tuple[PyTree, PyTree]:
         """Flat vectors as the user's pytrees."""

@@ -1,5 +1,7 @@
 """A user's function as a traced program: a value that can be compared."""
 
+import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +23,7 @@ class Program:
     def __init__(self, jaxpr: tracing.Jaxpr, closed_over: int, unknowns: int):
         self.closed_over = closed_over  # these parameters come first
         self._jaxpr, self._unknowns = jaxpr, unknowns
+        self._runner = tracing.Runner(jax.enable_x64.value)
         self._key = tracing.fingerprint(jaxpr)
         self._hash = hash(self._key)
 
@@ -41,11 +44,23 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        if not isinstance(other, Program) or self._runner != other._runner:
+            return False
+        return self._key is other._key or self._key == other._key
+
+    @property
+    def can_widen(self) -> bool:
+        return tracing.can_widen(self._jaxpr)
+
+    def widened(self) -> "Program":
+        """The same operations, with float64 in place of float32."""
+        program = copy.copy(self)
+        program._runner = dataclasses.replace(self._runner, wide=True)
+        return program
 
     @functools.partial(jax.jit, static_argnums=0)
     def __call__(self, parameters: Sequence[Array], x: Sequence[Array]) -> list[Array]:
-        return tracing.run(self._jaxpr, *parameters, *x)
+        return self._runner(self._jaxpr, *parameters, *x)
 
     @functools.cached_property
     def dependence(self) -> tuple[tracing.Dependence, ...]:

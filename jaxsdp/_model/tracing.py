@@ -21,6 +21,8 @@ from jax.extend import core
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from .._base.precision import wide_dtype, widen
+
 T = TypeVar("T")
 Equation = Any
 Jaxpr = Any  # with or without constants: JAX 0.12 has one class for both, and older ones two
@@ -491,68 +493,114 @@ def _zero_tangent(value: Array) -> Any:
     return jnp.zeros_like(value) if is_float(value) else np.zeros(value.shape, jax.dtypes.float0)
 
 
-def _with_forward_rule(equation: Equation) -> Callable:
-    """A `custom_jvp` or `custom_vjp` call, as a `custom_jvp` whose parts are run here."""
-    operation, types = Operation.of(equation), [atom.aval for atom in equation.invars]
-    forward = _tangents_by_pullback if operation.name == CUSTOM_VJP else jax.jvp
-
-    def rule(inputs: tuple, tangents: tuple) -> tuple[list, list]:
-        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-
-        def derivative(inputs: list, tangents: list) -> tuple[list, list]:
-            function = of_some(operation, inputs, moving)
-            return forward(function, [inputs[index] for index in moving], tangents)
-
-        with equation.ctx.manager:
-            jaxpr = jax.make_jaxpr(derivative)(types, [types[index] for index in moving])
-        results = run(jaxpr, *inputs, *(tangents[index] for index in moving))
-        return results[: len(results) // 2], results[len(results) // 2 :]
-
-    function = jax.custom_jvp(lambda *inputs: run(equation.params["call_jaxpr"], *inputs))
-    function.defjvp(rule, symbolic_zeros=True)
-    return function
-
-
-def _plain_constant(value: Any) -> Any:
-    return value if jax.typeof(value).sharding.mesh.empty else np.asarray(value)
-
-
-def _plain_option(value: Any) -> Any:
-    """A parameter of an equation, for operands that have no mesh."""
-    if isinstance(value, NamedSharding):
-        return None
-    if _is_jaxpr(value):
-        types = [plain_type(atom.aval) for atom in _open(value)[0].invars]
-        jaxpr = jax.make_jaxpr(functools.partial(run, value))(*types)
-        return jaxpr if hasattr(value, "consts") else jaxpr.jaxpr
-    if isinstance(value, tuple) and any(_inner(value)):
-        return getattr(value, "_make", tuple)(map(_plain_option, value))
-    return value
-
-
-def _run_equation(equation: Equation, inputs: list[Array]) -> list[Array]:
-    name = equation.primitive.name
-    if name in ("pvary", "reshard", "sharding_constraint"):
-        return inputs
-    if name == "jit":
-        return run(equation.params["jaxpr"], *inputs)
-    if name in (CUSTOM_JVP, CUSTOM_VJP):
-        return _with_forward_rule(equation)(*inputs)
-    options = tuple((key, _plain_option(value)) for key, value in equation.params.items())
-    return Operation(equation.primitive, options)(*inputs)
+def _all_types(jaxpr: Jaxpr) -> Iterator[Any]:
+    body = _open(jaxpr)[0]
+    yield from (atom.aval for atom in body.invars)
+    for equation in body.eqns:
+        yield from (atom.aval for atom in equation.outvars)
+        for inner in _inner(tuple(equation.params.values())):
+            yield from _all_types(inner)
 
 
 def _has_mesh(jaxpr: Jaxpr) -> bool:
-    body = _open(jaxpr)[0]
-    atoms = [*body.invars, *(atom for equation in body.eqns for atom in equation.outvars)]
-    return any(not atom.aval.sharding.mesh.empty for atom in atoms)
+    arrays = (kind for kind in _all_types(jaxpr) if isinstance(kind, jax.core.ShapedArray))
+    return any(not kind.sharding.mesh.empty for kind in arrays)
 
 
-def run(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
+def can_widen(jaxpr: Jaxpr) -> bool:
+    """Whether a `Runner` can evaluate it in float64. A ref keeps the type that it was made with."""
+    return _known(lambda: all(isinstance(k, jax.core.ShapedArray) for k in _all_types(jaxpr)))
+
+
+@functools.cache
+def _takes_any_precision(primitive: core.Primitive) -> bool:
+    """JAX's own arithmetic does. Callbacks, bit patterns and other libraries' primitives do not."""
+    if primitive.name in ("bitcast_convert_type", "nextafter", "rng_uniform", "random_gamma"):
+        return False
+    exported = (
+        value
+        for home in (core.primitives, jax.lax, jax.lax.linalg)
+        for value in vars(home).values()
+    )
+    return primitive.name in _LINEAR | _PRODUCTS or any(value is primitive for value in exported)
+
+
+@dataclasses.dataclass(frozen=True)
+class Runner:
     """Evaluates a jaxpr as a solver needs it: on no mesh, and with a forward rule for everything.
 
     That of a `custom_vjp` is the transpose of its reverse rule.
     """
-    if _known(_has_mesh, jaxpr) or uses(jaxpr, CUSTOM_VJP):
-        return _interpret(jaxpr, inputs, _plain_constant, _run_equation)
-    return jax.core.eval_jaxpr(*_open(jaxpr), *inputs)
+
+    x64: bool  # JAX's setting when the jaxpr was traced, which its derivative rules expect
+    wide: bool = False  # float64 takes the place of float32, in the inputs and throughout
+
+    def __call__(self, jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
+        if self.wide or _known(_has_mesh, jaxpr) or uses(jaxpr, CUSTOM_VJP):
+            return _interpret(jaxpr, inputs, self._constant, self._equation)
+        return jax.core.eval_jaxpr(*_open(jaxpr), *inputs)
+
+    def _dtype(self, dtype: Any) -> Any:
+        return wide_dtype(dtype) if self.wide else dtype
+
+    def _constant(self, value: Any) -> Any:
+        kind = jax.typeof(value)
+        if kind.sharding.mesh.empty and self._dtype(kind.dtype) == kind.dtype:
+            return value
+        return np.asarray(value, kind.dtype).astype(self._dtype(kind.dtype))
+
+    def _option(self, value: Any) -> Any:
+        """A parameter of an equation, for the operands that it now has."""
+        if isinstance(value, NamedSharding):
+            return None
+        if isinstance(value, np.dtype):
+            return self._dtype(value)
+        if _is_jaxpr(value):
+            types = [plain_type(atom.aval) for atom in _open(value)[0].invars]
+            types = [
+                kind.update(dtype=wide_dtype(kind.dtype)) if self.wide else kind for kind in types
+            ]
+            jaxpr = jax.make_jaxpr(functools.partial(self, value))(*types)
+            return jaxpr if hasattr(value, "consts") else jaxpr.jaxpr
+        if isinstance(value, tuple) and any(_inner(value)):
+            return getattr(value, "_make", tuple)(map(self._option, value))
+        return value
+
+    def _equation(self, equation: Equation, inputs: list[Array]) -> list[Array]:
+        name = equation.primitive.name
+        if name in ("pvary", "reshard", "sharding_constraint"):
+            return inputs
+        if name == "jit":
+            return self(equation.params["jaxpr"], *inputs)
+        if name in (CUSTOM_JVP, CUSTOM_VJP):
+            return self._with_forward_rule(equation)(*inputs)
+        if self.wide and not _takes_any_precision(equation.primitive):
+            pairs = zip(inputs, equation.invars, strict=True)
+            narrow = [
+                jnp.asarray(value, atom.aval.dtype) if is_float(atom.aval) else value
+                for value, atom in pairs
+            ]
+            return widen(Runner(self.x64)._equation(equation, narrow))
+        options = tuple((key, self._option(value)) for key, value in equation.params.items())
+        return Operation(equation.primitive, options)(*inputs)
+
+    def _with_forward_rule(self, equation: Equation) -> Callable:
+        """A `custom_jvp` or `custom_vjp` call, as a `custom_jvp` whose parts are run here."""
+        operation, types = Operation.of(equation), [atom.aval for atom in equation.invars]
+        forward = _tangents_by_pullback if operation.name == CUSTOM_VJP else jax.jvp
+
+        def rule(inputs: tuple, tangents: tuple) -> tuple[list, list]:
+            moving = [i for i, own in enumerate(tangents) if not isinstance(own, SymbolicZero)]
+
+            def derivative(inputs: list, tangents: list) -> tuple[list, list]:
+                function = of_some(operation, inputs, moving)
+                return forward(function, [inputs[index] for index in moving], tangents)
+
+            with equation.ctx.manager, jax.enable_x64(self.x64):
+                jaxpr = jax.make_jaxpr(derivative)(types, [types[index] for index in moving])
+            results = self(jaxpr, *inputs, *(tangents[index] for index in moving))
+            return results[: len(results) // 2], results[len(results) // 2 :]
+
+        function = jax.custom_jvp(functools.partial(self, equation.params["call_jaxpr"]))
+        function.defjvp(rule, symbolic_zeros=True)
+        return function
