@@ -18,12 +18,13 @@ from ._base.sealed import sealed, sealed_with_float64
 from ._derivatives.implicit import Solved, attach_derivative
 from ._io.display import show_step
 from ._linear.sparse import find_entries
+from ._model.balance import natural_units, typical_point
 from ._model.frontend import OMITTED, build_problem, pack, read_dual
 from ._model.problem import Problem
 from ._solution import Code, Solution, first_code, to_status
 from ._solvers.auto.solver import Auto
 from ._solvers.solver import Solver
-from ._solvers.task import Outcome, Task
+from ._solvers.task import Outcome, Point, Task
 
 UNLIMITED = 2**30
 _WIDE_TOLERANCE = 1e-2  # of tol, in float64: the last digits cost a step, and settle the active set
@@ -81,6 +82,7 @@ def make_task(
         dataclasses.replace(problem, entries=find_entries(problem)),
         x,
         dual,
+        x,
         _tolerance(tol, dtype),
         jnp.int32(min(max_steps, UNLIMITED)),
         jnp.int32(UNLIMITED),
@@ -97,14 +99,29 @@ def read_smoothing(smoothing: ArrayLike | None, dtype: np.dtype) -> Scalar | Non
     return _number(smoothing, "smoothing", dtype, 0, "it must be finite and not negative.")
 
 
+def _run_in_natural_units(solver: Solver, task: Task) -> Outcome:
+    units, changed = natural_units(task.problem)
+    x, problem = task.x / units.x, dataclasses.replace(task.problem, natural=units)
+    typical = x if task.has_dual else jnp.where(changed, typical_point(task.x, x), x)
+    task = dataclasses.replace(
+        task, problem=problem, x=x, dual=task.dual / units.dual, typical=typical
+    )
+    outcome = solver._run(task)
+    (x, dual, objective, residual), history = outcome.point, outcome.history
+    point = Point(x * units.x, dual * units.dual, objective * units.f, residual)
+    if history is not None:
+        history = dataclasses.replace(history, objective=history.objective * units.f)
+    return outcome._replace(point=point, history=history, natural=units)
+
+
 def _run_in_best_precision(solver: Solver, task: Task) -> Outcome:
     """A float32 problem is solved in float64 where it can be, and its solution is rounded."""
     problem = task.problem.widened()
     if problem.dtype == task.problem.dtype:
-        return solver._run(task)
+        return _run_in_natural_units(solver, task)
     x, dual, tol = widen((task.x, task.dual, task.tol))
     wide = dataclasses.replace(task, problem=problem, x=x, dual=dual, tol=tol * _WIDE_TOLERANCE)
-    outcome = narrow(solver._run(wide), task.problem.dtype)
+    outcome = narrow(_run_in_natural_units(solver, wide), task.problem.dtype)
     point = outcome.point
     in_range = jnp.isfinite(largest(point.x) + largest(point.dual) + point.objective)
     residual = jnp.where(in_range, point.residual, jnp.inf)
@@ -142,7 +159,7 @@ def make_solution(
     point, success = outcome.point, outcome.code == Code.success
     usable = success | (outcome.code == Code.inaccurate)
     floor, smoothing = jnp.minimum(outcome.start.x, 1), jax.lax.stop_gradient(smoothing)
-    solved = Solved(point.x, point.dual, point.objective, floor, usable, smoothing)
+    solved = Solved(point.x, point.dual, point.objective, outcome.natural, floor, usable, smoothing)
     wide = problem.widened()
     solved = solved if wide.dtype == problem.dtype else widen(solved)
     x, dual, objective = narrow(attach_derivative(wide, solver._linear(), solved), problem.dtype)

@@ -71,6 +71,13 @@ class Cone(abc.ABC):
     def log_det(self, points: Stack) -> Float[Array, ""]:
         """The sum of the logarithms of the spectral values; not finite outside the interior."""
 
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two indices a, b for each coordinate, such that the factors √(rₐr_b) keep the cone.
+
+        The coordinates where a = b, the diagonal ones, come first.
+        """
+        return self.pairs()
+
     def pack(self, array: Array) -> Stack:
         """From the user's array to a stack of members."""
         return array.reshape(-1, self.dimension)

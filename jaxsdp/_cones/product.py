@@ -33,7 +33,7 @@ class Group:
 
 def _join(parts: Iterable[Array], like: Array) -> Array:
     flat = [part.reshape(-1) for part in parts]
-    return jnp.concatenate(flat) if flat else like[:0]
+    return jnp.concatenate(flat) if flat else jnp.zeros(0, like.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +50,10 @@ class ProductCone:
     def degree(self) -> int:
         """The number of spectral values that have a barrier."""
         return int(np.sum(~self.equal_values))
+
+    @property
+    def is_affine(self) -> bool:
+        return all(group.affine for group in self.groups)
 
     def mask(self, test: Callable[[Group], bool], width: str = "dimension") -> np.ndarray:
         """Which coordinates (or spectral values, for `width="rank"`) lie in such a group."""
@@ -136,14 +140,27 @@ class ProductCone:
     def log_det(self, point: Packed) -> Scalar:
         return sum(self._each("log_det", self.split(point)), jnp.zeros((), point.dtype))
 
-    @_traced_once
-    def pairs(self, values: Spectrum) -> tuple[Packed, Packed]:
-        """The two spectral values of each frame coordinate."""
-        stacks = list(zip(self.split(values, "rank"), self._each("pairs"), strict=True))
+    def _gather(self, method: str, values: Array, width: str) -> tuple[Packed, Packed]:
+        stacks = list(zip(self.split(values, width), self._each(method), strict=True))
         left, right = (
             _join((stack[:, index[side]] for stack, index in stacks), values) for side in (0, 1)
         )
         return left, right
+
+    @_traced_once
+    def pairs(self, values: Spectrum) -> tuple[Packed, Packed]:
+        """The two spectral values of each frame coordinate."""
+        return self._gather("pairs", values, "rank")
+
+    @_traced_once
+    def rows(self, values: Spectrum) -> tuple[Packed, Packed]:
+        """The values of each coordinate's row and column."""
+        return self._gather("rows", values, "rank")
+
+    @_traced_once
+    def by_rows(self, sizes: Packed) -> Packed:
+        """√(sᵢᵢsⱼⱼ) for each entry of a block: dividing by these keeps the cone."""
+        return jnp.multiply(*self._gather("rows", jnp.sqrt(sizes), "dimension"))
 
     def weighted(self, bases: tuple[Basis, ...], weights: Packed, direct: bool) -> Callable:
         operators = [

@@ -60,6 +60,9 @@ class SecondOrderCone(Cone):
         index = np.arange(self.size)
         return (index == 1).astype(np.int32), (index >= 1).astype(np.int32)
 
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(self.size, np.int32), np.zeros(self.size, np.int32)
+
     def decompose(self, points: Stack) -> tuple[Values, _Basis]:
         first = jnp.eye(1, self.size - 1, dtype=points.dtype)
         axis = divide(points[:, 1:], norm(points[:, 1:], axis=-1)[:, None], first)

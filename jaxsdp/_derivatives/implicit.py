@@ -18,7 +18,7 @@ from .._base.control import select, when
 from .._base.numerics import Packed, Scalar, Unknowns, norm
 from .._base.settings import Settings, by_precision
 from .._cones.product import Frame
-from .._kkt.geometry import Joint, pair_from_dual
+from .._kkt.geometry import Joint, join, pair_from_dual, parts
 from .._linear.choice import Linear, newton_backend
 from .._linear.least_squares import symmetric_least_norm
 from .._linear.stabilized import StabilizedSystem
@@ -45,11 +45,12 @@ class _Settings(Settings):
 
 
 class Solved(NamedTuple):
-    """A solution in the user's units, with the floor of the units of x and the smoothing μ."""
+    """A solution in the user's units, with what its own units are measured from, and μ."""
 
     x: Unknowns
     dual: Packed
     objective: Scalar
+    natural: Scale
     floor: Unknowns
     usable: Array
     smoothing: Scalar | None
@@ -65,14 +66,12 @@ def _least_norm(system: StabilizedSystem, split: int, usable: Array, target: Joi
     goal = settings.goal * size
 
     def apply(vector: Joint) -> Joint:
-        return jnp.concatenate(system.apply(vector[:split], vector[split:]))
+        return join(*system.apply(*parts(vector, split)))
 
     def refine(carry: tuple) -> tuple:
         count, solution, residual, _ = carry
-        v, y, _ = system.solve(
-            residual[:split], residual[split:], settings.forcing * norm(residual)
-        )
-        solution = solution + jnp.concatenate([v, y])
+        v, y, _ = system.solve(*parts(residual, split), settings.forcing * norm(residual))
+        solution = solution + join(v, y)
         return count + 1, solution, target - apply(solution), norm(residual)
 
     def gaining(carry: tuple) -> Array:
@@ -104,12 +103,7 @@ class _Local(NamedTuple):
 def _localize(problem: Problem, scale: Scale, linear: Linear, solved: Solved) -> _Local:
     """At the solution, or with smoothing at the point of the central path."""
     settings, backend = _Settings.of(problem.dtype), newton_backend(problem, linear)
-    problem, x, dual, barrier = (
-        problem.scaled(scale),
-        solved.x / scale.x,
-        solved.dual / scale.dual,
-        0.0,
-    )
+    x, dual, barrier = solved.x / scale.x, solved.dual / scale.dual, 0.0
     if solved.smoothing is not None:
         barrier = solved.smoothing / scale.f
         x, dual = center(problem, backend, x, dual, barrier)
@@ -125,23 +119,23 @@ def _localize(problem: Problem, scale: Scale, linear: Linear, solved: Solved) ->
 def _inverse(local: _Local, usable: Array, transposed: bool, _: object, target: Joint) -> Joint:
     """Solves with the Jacobian of F, which is the symmetric system between two shears."""
     system, frame, split = local.system, local.frame, len(local.x)
-    a, b = jnp.split(target, [split])
+    a, b = parts(target, split)
     a = a if transposed else a - system.model.pull(b)
-    symmetric = jnp.concatenate([a, system.root * frame.rotate(b)])
-    v, y = jnp.split(_least_norm(system, split, usable, symmetric), [split])
+    symmetric = join(a, system.root * frame.rotate(b))
+    v, y = parts(_least_norm(system, split, usable, symmetric), split)
     z = frame.unrotate(system.root * y) - b
-    return jnp.concatenate([v, z - system.model.push(v) if transposed else z])
+    return join(v, z - system.model.push(v) if transposed else z)
 
 
-def _response(local: _Local, usable: Array, F: Callable, point: tuple, drift: tuple) -> list[Array]:
+def _response(local: _Local, usable: Array, F: Callable, point: tuple, drift: tuple) -> tuple:
     """The changes of x and Z that cancel a change `drift` of F."""
 
     def jacobian(direction: Joint) -> Joint:
-        return jnp.concatenate(jax.jvp(F, point, tuple(jnp.split(direction, [len(local.x)])))[1])
+        return join(*jax.jvp(F, point, parts(direction, len(local.x)))[1])
 
     forward, backward = (functools.partial(_inverse, local, usable, flag) for flag in (False, True))
-    change = jax.lax.custom_linear_solve(jacobian, -jnp.concatenate(drift), forward, backward)
-    return jnp.split(change, [len(local.x)])
+    change = jax.lax.custom_linear_solve(jacobian, -join(*drift), forward, backward)
+    return parts(change, len(local.x))
 
 
 def _rule(
@@ -149,8 +143,12 @@ def _rule(
 ) -> tuple[Unknowns, Packed, Scalar]:
     """The changes of x, Z and the objective, for changes of the problem's parameters."""
     parameters, solved = jax.lax.stop_gradient(jax.tree.unflatten(tree, leaves))
-    fixed = Problem(structure, parameters)
-    scale = measure_scale(fixed, solved.x, solved.floor, jnp.asarray(False))
+    fixed = Problem(structure, parameters, natural=solved.natural)
+    fixed = fixed.scaled(
+        measure_scale(fixed, solved.x / solved.natural.x, solved.floor, jnp.asarray(False))
+    )
+    scale = fixed.scale
+    assert scale is not None
     local = _localize(fixed, scale, linear, solved)
     # These differences are zero, and carry the derivatives that the next order needs.
     x = local.x + (result[0] - solved.x) / scale.x

@@ -14,7 +14,7 @@ from .._base.numerics import Packed, Scalar, Unknowns, largest, norm, probes
 from .._base.sealed import sealed
 from .._cones.product import Frame
 from .._kkt.geometry import differential, pair_at
-from .._kkt.judge import relative_residual
+from .._kkt.judge import judge
 from .._linear.dense import images, rotated_jacobian
 from .._model.frontend import OMITTED, build_problem, read_dual
 from .._model.layout import inertia, spectra
@@ -67,7 +67,7 @@ def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     primal, multiplier = cone.decompose(model.g / scale.g), cone.decompose(-dual / scale.dual)
     start = measure_scale(problem, x, jnp.ones_like(x), jnp.asarray(False))
     witnesses = multiplier.negative_part() * scale.dual, primal.positive_part() * scale.g
-    residual = relative_residual(problem, start, x, *witnesses)[1]
+    residual = judge(problem, start, x, *witnesses).residual
     residual = jnp.maximum(residual, jnp.max(multiplier.signed, initial=0.0))
     is_kkt = residual <= DiagnoseSettings.of(x.dtype).kkt
 

@@ -18,6 +18,17 @@ from .._model.problem import Problem
 Joint = Float[Array, " unknowns+constraints"]
 
 
+def join(first: Unknowns, second: Packed) -> Joint:
+    return jnp.concatenate([first, second]) if len(second) else first
+
+
+def parts(vector: Joint, unknowns: int) -> tuple[Unknowns, Packed]:
+    """The inverse of `join`. It takes no empty slice of a concatenation, which XLA miscompiles."""
+    if len(vector) == unknowns:
+        return vector, jnp.zeros(0, vector.dtype)
+    return vector[:unknowns], vector[unknowns:]
+
+
 class Pair(NamedTuple):
     """A primal-dual pair (x, G) with F = (∇f − g′*Z, Π(G) − g) at it."""
 
@@ -50,7 +61,7 @@ class Pair(NamedTuple):
 
     def in_frame(self) -> Joint:
         """F, with F₂ in frame coordinates."""
-        return jnp.concatenate([self.stationarity, self.frame.rotate(self.feasibility)])
+        return join(self.stationarity, self.frame.rotate(self.feasibility))
 
 
 @jax.jit
@@ -99,15 +110,16 @@ def differential(problem: Problem, pair: Pair, element: float | None = None) -> 
     frozen = frame.normal() & (element is None)
 
     def apply(direction: Joint) -> Joint:
-        v, H = direction[:split], jnp.where(frozen, 0, direction[split:])
+        v, H = parts(direction, split)
+        H = jnp.where(frozen, 0, H)
         change = frame.rotate(model.push(v))
         first = hessian(v) + model.pull(frame.unrotate(H - change))
-        return jnp.concatenate([first, slopes * H - change])
+        return join(first, slopes * H - change)
 
     def adjoint(value: Joint) -> Joint:
-        first, second = value[:split], value[split:]
+        first, second = parts(value, split)
         change = frame.rotate(model.push(first))
         v = hessian(first) - model.pull(frame.unrotate(change + second))
-        return jnp.concatenate([v, jnp.where(frozen, 0, change + slopes * second)])
+        return join(v, jnp.where(frozen, 0, change + slopes * second))
 
     return Differential(apply, adjoint)

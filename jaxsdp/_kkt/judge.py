@@ -1,4 +1,8 @@
-"""The relative KKT residual, on the user's own problem: the one judge of `success`."""
+"""The relative KKT residual: the one judge of `success`. docs/statuses.md states its three parts.
+
+It sees the problem in its natural units, and measures each error against the terms that it comes
+from. A size of "one" below is one natural unit.
+"""
 
 from typing import NamedTuple
 
@@ -20,20 +24,19 @@ from .._model.problem import Model, Problem, Scale
 
 
 class _Settings(Settings):
-    floor: float = 1e-3  # of the start's units: stands in where derivatives vanish at a solution
-    rounding: float = by_precision(
-        1e-4, 5e-2
-    )  # times the default tol, is the error of a large term
+    floor: float = 1e-3  # of a unit: stands in for terms that vanish at a solution
+    rounding: float = by_precision(1e-4, 5e-2)  # times the default tol, the error of a large term
+    spread: float = by_precision(1e-6, 5e-4)  # and of a term that only rounding passes on
     most_allowance: float = by_precision(1e3, 1e1)  # so that huge multipliers excuse no wrong point
+    least_reach: float = by_precision(1e-6, 1e-3)  # of a unit, for an unknown that is zero
     probes: int = 2  # products with random vectors that estimate the size of a row
 
 
 class _Sizes(NamedTuple):
-    """What the errors at x are measured against."""
+    """What the errors in f and its gradient are measured against."""
 
-    length: Unknowns  # a unit of x
-    directions: Array  # random, and of that length
-    curvature: Unknowns  # the change of ∇f over it
+    f: Scalar  # the change of f over a unit of x
+    bend: Scalar  # xᵀ|∇²f|x
     force: Unknowns  # the size of each entry of ∇f
     allowance: Unknowns  # for the rounding errors of g′*Z
 
@@ -44,16 +47,20 @@ def _finite_size(rows: Array) -> Array:
 
 def _sizes(problem: Problem, model: Model, start: Scale, x: Unknowns, dual: Packed) -> _Sizes:
     settings, size, gradient = _Settings.of(x.dtype), jnp.abs(x), jnp.abs(model.gradient)
-    rounding = settings.rounding
-    length = jnp.maximum(jnp.minimum(jnp.maximum(start.x, size), 1), rounding * size)
-    directions = probes(settings.probes, problem.size) * length
-    curvature = _finite_size(jax.vmap(problem.hessian(x, None))(directions))
+    unit = jnp.maximum(jnp.minimum(jnp.maximum(start.x, size), 1), settings.rounding * size)
+    # The curvature of a quadratic holds everywhere, and any other only over the size of x.
+    quadratic = problem.structure.degree <= 2
+    reach = unit if quadratic else jnp.clip(size, settings.least_reach * unit, unit)
+    directions = probes(settings.probes, problem.size) * jnp.stack([reach, size])[:, None]
+    curvature, over_x = map(_finite_size, jax.vmap(jax.vmap(problem.hessian(x, None)))(directions))
     slope = jnp.minimum(largest(gradient), largest(gradient * start.x) / start.x)
-    floor = settings.floor * jnp.minimum(start.f / start.x, 1)
-    force = slope + curvature + rounding * largest(curvature * start.x) / start.x + floor
+    slope += settings.floor * jnp.minimum(start.f / start.x, 1)
+    noise = settings.rounding * largest(curvature * start.x * (reach / unit)) / start.x
+    force = slope + curvature + noise
     terms = root_mean_square(jax.vmap(model.pull)(dual * probes(settings.probes, len(dual))))
-    allowance = jnp.minimum(rounding * terms, settings.most_allowance * force)
-    return _Sizes(length, directions, curvature, force, allowance)
+    allowance = jnp.minimum(settings.rounding * terms, settings.most_allowance * force)
+    f = largest((slope + quadratic * curvature) * unit)
+    return _Sizes(f, over_x @ size, force, allowance)
 
 
 def _stationarity(lagrangian: Unknowns, sizes: _Sizes) -> Scalar:
@@ -63,49 +70,50 @@ def _stationarity(lagrangian: Unknowns, sizes: _Sizes) -> Scalar:
     return jnp.max(jnp.maximum(error / (force + sizes.allowance), excess / force))
 
 
-def _infeasibility(
-    problem: Problem, model: Model, start: Scale, x: Unknowns, slack: Packed, sizes: _Sizes
-) -> Scalar:
+def _violation(problem: Problem, model: Model, start: Scale, x: Unknowns, slack: Packed) -> Scalar:
+    """‖D⁻¹(g − S)D⁻¹‖ for each block, where D² is the diagonal of T = |g − g′x| + |g′||x|."""
     settings, cone = _Settings.of(x.dtype), problem.cone
-    changes = jax.vmap(model.push)(jnp.concatenate([x[None], sizes.directions]))
-    change = cone.per_member(jnp.max, _finite_size(changes[1:]))
-    parts = jnp.stack([model.g, changes[0], model.g - changes[0]])
-    value, variable, constant = jnp.sqrt(jax.vmap(lambda v: cone.per_member(jnp.sum, v**2))(parts))
-    # One steep entry must not excuse a violation as large as the constraint's constant term.
-    capped = jnp.clip(value + variable, settings.rounding * change, change)
-    change = jnp.where(constant > settings.floor * variable, capped, change)
-    reach = change + settings.rounding * value + settings.floor * jnp.minimum(start.g, 1)
-    return largest(jnp.sqrt(cone.per_member(jnp.sum, ((model.g - slack) / reach) ** 2)))
+    changes = jax.vmap(model.push)(jnp.vstack([x, probes(settings.probes, len(x)) * x]))
+    terms = jnp.abs(model.g - changes[0]) + _finite_size(changes[1:])
+    # Terms beyond the constraint's unit excuse only their rounding errors.
+    size = jnp.clip(terms, settings.floor * jnp.minimum(start.g, 1), start.g)
+    size += settings.rounding * terms + settings.spread * cone.per_member(jnp.max, terms)
+    errors = (model.g - slack) / cone.by_rows(size)
+    return largest(jnp.sqrt(cone.per_member(jnp.sum, errors**2)))
 
 
-def _complementarity(
+def _objective_error(
     model: Model, x: Unknowns, dual: Packed, slack: Packed, lagrangian: Unknowns, sizes: _Sizes
 ) -> Scalar:
-    """Each of the three products with Z or x is a first-order estimate of an error in f."""
-    size = jnp.abs(x)
-    worth = jnp.minimum(jnp.abs(model.f), jnp.abs(model.gradient) @ size)
-    worth += largest(sizes.force * sizes.length)
+    """|⟨Z, g⟩| and Σ|∂ⱼL||xⱼ|, over |f|. Its terms cap that, so a constant in f loosens nothing."""
+    settings, size = _Settings.of(x.dtype), jnp.abs(x)
+    terms = jnp.abs(model.gradient) @ size
+    worth = jnp.minimum(jnp.abs(model.f), terms + sizes.bend)
+    worth += settings.rounding * terms + settings.spread * sizes.bend + settings.floor * sizes.f
     gap = jnp.abs(dual @ slack) + jnp.abs(dual @ (model.g - slack))
-    drift = jnp.abs(lagrangian @ x) / (worth + (sizes.curvature + sizes.allowance) @ size)
+    drift = jnp.abs(lagrangian) @ size / (worth + sizes.allowance @ size)
     return jnp.maximum(gap / worth, drift)
 
 
-@jax.jit
-def relative_residual(
-    problem: Problem, start: Scale, x: Unknowns, dual: Packed, slack: Packed
-) -> tuple[Scalar, Scalar]:
-    """The objective and the residual, which is infinite if anything is not finite.
+class Judgement(NamedTuple):
+    objective: Scalar
+    residual: Scalar  # infinite if anything is not finite
+    violation: Scalar  # the part of it that concerns x alone
 
-    `dual` lies in the dual cone and `slack` in the cone, so ‖g − slack‖ bounds the violation with
-    no eigendecomposition. Each part is divided by derivatives of f or g at x, which scale with
-    them. Large multipliers or a large x loosen the test only by an allowance for rounding.
+
+@jax.jit
+def judge(problem: Problem, start: Scale, x: Unknowns, dual: Packed, slack: Packed) -> Judgement:
+    """Judges (x, Z), given the units at the start.
+
+    `dual` lies in the dual cone and `slack` in the cone, so g − slack bounds the violation with no
+    eigendecomposition.
     """
     model = problem.linearize(x)
     sizes, lagrangian = _sizes(problem, model, start, x, dual), model.gradient - model.pull(dual)
-    infeasibility = _infeasibility(problem, model, start, x, slack, sizes)
-    complementarity = _complementarity(model, x, dual, slack, lagrangian, sizes)
-    residual = jnp.maximum(
-        jnp.maximum(_stationarity(lagrangian, sizes), infeasibility), complementarity
+    violation = _violation(problem, model, start, x, slack)
+    optimality = jnp.maximum(
+        _stationarity(lagrangian, sizes), _objective_error(model, x, dual, slack, lagrangian, sizes)
     )
+    residual = jnp.maximum(violation, optimality)
     finite = jnp.isfinite(model.f + jnp.sum(lagrangian) + jnp.sum(model.g) + residual)
-    return model.f, jnp.where(finite, residual, jnp.inf)
+    return Judgement(model.f, jnp.where(finite, residual, jnp.inf), violation)

@@ -14,16 +14,16 @@ from .._model.frontend import OMITTED, build_problem, read_dual
 from .._model.layout import inertia
 from .._model.problem import Problem
 from . import geometry
-from .geometry import Joint, Pair
+from .geometry import Joint, Pair, join, parts
 
 _pair_from_dual = sealed(geometry.pair_from_dual)
 _retract, _correct = sealed(geometry.retract), sealed(geometry.correct)
 
 
 def _in_frame(point: Pair, operator: Callable[[Joint], Joint], vector: Joint) -> Joint:
-    split = len(point.x)
-    result = operator(vector.at[split:].set(point.frame.rotate(vector[split:])))
-    return result.at[split:].set(point.frame.unrotate(result[split:]))
+    v, H = parts(vector, len(point.x))
+    first, second = parts(operator(join(v, point.frame.rotate(H))), len(v))
+    return join(first, point.frame.unrotate(second))
 
 
 @sealed
@@ -60,16 +60,17 @@ class KKTSystem(eqx.Module):
         """The coordinates of a pytree like `sol.x` and one like `sol.dual`."""
         problem, layout = self._problem, self._problem.structure.unknowns
         unknowns = layout.pack(layout.arrays(x, "x", "x0"), problem.dtype)
-        return jnp.concatenate([unknowns, read_dual(problem, dual, "dual")])
+        return join(unknowns, read_dual(problem, dual, "dual"))
 
     def unflatten(self, vector: Joint) -> tuple[PyTree, PyTree]:
         """The inverse of `flatten`."""
-        return self._problem.trees(*jnp.split(vector, [self._problem.size]))
+        return self._problem.trees(*parts(jnp.asarray(vector), self._problem.size))
 
     def point(self, x: PyTree, dual: PyTree) -> Pair:
         """The point (x, Z). Eigenvalues of G that are zero but for rounding are in β."""
-        parts = jnp.split(self.flatten(x, dual), [self._problem.size])
-        return _pair_from_dual(self._problem, *parts, 0.0)
+        return _pair_from_dual(
+            self._problem, *parts(self.flatten(x, dual), self._problem.size), 0.0
+        )
 
     def primal_dual(self, point: Pair) -> tuple[PyTree, PyTree]:
         """The inverse of `point`."""
@@ -82,7 +83,7 @@ class KKTSystem(eqx.Module):
 
     def F(self, point: Pair) -> Joint:
         """F = (∇f − g′*Z, Π(G) − g)."""
-        return jnp.concatenate([point.stationarity, point.feasibility])
+        return join(point.stationarity, point.feasibility)
 
     def dF(self, point: Pair, element: float | None = None) -> lx.AbstractLinearOperator:
         """dF(v, H) = (∇²L v + g′*(H − g′v), ξ(H) − g′v), as a Lineax operator.
@@ -103,7 +104,7 @@ class KKTSystem(eqx.Module):
 
         An eigenvalue that would cross zero is set to zero, and joins β.
         """
-        return _retract(self._problem, point, *jnp.split(direction, [self._problem.size]))
+        return _retract(self._problem, point, *parts(direction, self._problem.size))
 
     def correct(self, point: Pair, delta: ArrayLike) -> Pair:
         """Sets each eigenvalue of G with |λ| ≤ `delta` to zero."""

@@ -25,8 +25,12 @@ def images(operator: Callable[[Array], Array], size: int, dtype: jnp.dtype) -> A
 
 def rotated_jacobian(problem: Problem, model: Model, frame: Frame) -> Array:
     """g′ in frame coordinates, one row for each unknown."""
-    rows = images(lambda v: frame.rotate(model.raw_push(v)), problem.size, problem.dtype)
-    return rows * problem.scale.x[:, None] * (1 / problem.scale.g) if problem.scale else rows
+    scale = problem.scale
+    assert scale is not None
+    rows = images(
+        lambda v: frame.rotate(model.raw_push(v) * (1 / scale.g)), problem.size, problem.dtype
+    )
+    return rows * scale.x[:, None]
 
 
 def gram(jacobian: Array, weights: Packed) -> Square:

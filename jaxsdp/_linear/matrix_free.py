@@ -68,7 +68,7 @@ class _Core:
 
     def half(self, raw: Unknowns) -> Unknowns:
         """T r with M⁻¹ = TᵀT, for r given in the user's units."""
-        direct = self._frame.rotate(self._restrict(raw)) * (self._g_unit * jnp.sqrt(self._inverse))
+        direct = self._frame.rotate(self._restrict(raw) * self._g_unit) * jnp.sqrt(self._inverse)
         return self._merge(direct, raw * self._x_unit / jnp.sqrt(self._diagonal))
 
     def half_transposed(self, vector: Unknowns) -> Unknowns:

@@ -102,7 +102,7 @@ def find_entries(problem: Problem) -> tuple[Entries | None, ...] | None:
 
 def _block(problem: Problem, cone: PSDCone, basis: Array, entries: Entries, unit: Array) -> Square:
     a, b = (jnp.asarray(index)[entries.rows] for index in cone.pairs())
-    values = entries.values * jnp.where(a == b, 0.5**0.5, 1) / unit
+    values = entries.values * jnp.where(a == b, 0.5**0.5, 1) / unit[entries.rows]
     W = basis @ basis.T
     rows_a, rows_b = W[a], W[b]
     products = (rows_a[:, a] * rows_b[:, b] + rows_a[:, b] * rows_b[:, a]) * values
@@ -125,7 +125,7 @@ def interior_matrix(problem: Problem, model: Model, frame: Frame, weights: Packe
         cone.groups, frame.bases, entries, stacks, strict=True
     ):
         if known is not None and isinstance(group.cone, PSDCone):
-            block = _block(problem, group.cone, basis[0], known, unit[0, 0])
+            block = _block(problem, group.cone, basis[0], known, unit[0])
             matrix += block * scale.x * scale.x[:, None]
         else:
             rotated = jax.vmap(group.cone.rotate, (None, 0))(basis, columns)

@@ -112,7 +112,7 @@ class Layout:
             counts = [self.leaves[index].members for index in run]
             arrays.update(zip(run, jax.lax.split(stack, counts), strict=True))
         return [
-            arrays.get(index, vector[:0]).reshape(leaf.shape)
+            arrays.get(index, jnp.zeros(0, vector.dtype)).reshape(leaf.shape)
             for index, leaf in enumerate(self.leaves)
         ]
 

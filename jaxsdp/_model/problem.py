@@ -36,7 +36,7 @@ class Structure:
 
     @property
     def affine(self) -> bool:
-        return all(group.affine for group in self.cone.groups)
+        return self.cone.is_affine
 
     @property
     def linear(self) -> bool:
@@ -87,12 +87,22 @@ class Model(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """Minimise f(x) subject to g(x) ∈ K, in the units of `scale`, or else the user's."""
+    """Minimise f(x) subject to g(x) ∈ K, in the units of `scale`, or else the user's.
+
+    Those are the `natural` units times the `relative` ones.
+    """
 
     structure: Structure = eqx.field(static=True)
     parameters: tuple[list[Array], list[Array]]
     entries: tuple[Entries | None, ...] | None = None
-    scale: Scale | None = None
+    natural: Scale | None = None
+    relative: Scale | None = None
+
+    @property
+    def scale(self) -> Scale | None:
+        if self.natural is None or self.relative is None:
+            return self.natural or self.relative
+        return Scale(*map(jnp.multiply, self.natural, self.relative))
 
     @property
     def cone(self) -> ProductCone:
@@ -106,8 +116,8 @@ class Problem(eqx.Module):
     def size(self) -> int:
         return self.structure.unknowns.dimension
 
-    def scaled(self, scale: Scale | None) -> "Problem":
-        return dataclasses.replace(self, scale=scale)
+    def scaled(self, relative: Scale) -> "Problem":
+        return dataclasses.replace(self, relative=relative)
 
     def widened(self) -> "Problem":
         """The same problem in float64, if it is in float32 and the device and the memory allow."""
@@ -119,7 +129,9 @@ class Problem(eqx.Module):
             return self
         f, g, dtype = structure.f.widened(), structure.g.widened(), np.dtype(np.float64)
         structure = dataclasses.replace(structure, f=f, g=g, dtype=dtype)
-        return Problem(structure, *widen((self.parameters, self.entries, self.scale)))
+        return Problem(
+            structure, *widen((self.parameters, self.entries, self.natural, self.relative))
+        )
 
     def trees(self, x: Unknowns, dual: Packed) -> tuple[PyTree, PyTree]:
         """Flat vectors as the user's pytrees."""
@@ -175,7 +187,7 @@ class Problem(eqx.Module):
 
     def linearize(self, x: Unknowns) -> Model:
         f, g, gradient, jacobian = self._linearize(x)
-        raw = self.scaled(None)
+        raw = dataclasses.replace(self, natural=None, relative=None)
         products = self._push, self._pull, raw._push, raw._pull
         return Model(f, g, gradient, *(functools.partial(apply, jacobian) for apply in products))
 

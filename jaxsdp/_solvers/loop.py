@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike
 
 from .._base.control import select, when
 from .._io.display import show_step
-from .._kkt.judge import relative_residual
+from .._kkt.certificates import checked
+from .._kkt.judge import judge
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
 from .._model.units import measure_scale, unit_scale
@@ -59,9 +60,11 @@ class _Run:
     def problem(self) -> Problem:
         return self.task.problem.scaled(self.scale)
 
-    def _judged(self, now: Iterate, start: Scale) -> Point:
+    def _judged(self, now: Iterate, start: Scale) -> tuple[Point, Array]:
+        """The point, and whether it is feasible."""
         x, dual, slack = now.x * self.scale.x, now.dual * self.scale.dual, now.slack * self.scale.g
-        return Point(x, dual, *relative_residual(self.task.problem, start, x, dual, slack))
+        objective, residual, violation = judge(self.task.problem, start, x, dual, slack)
+        return Point(x, dual, objective, residual), violation <= self.task.tol
 
     def _reported(self, outcome: Outcome, now: Iterate, point: Point, started: Array) -> Outcome:
         """Counts the step, and enters it in the history and on the screen."""
@@ -80,9 +83,10 @@ class _Run:
         # The start passes through the same judge, which is then compiled only once.
         state = when(started, lambda state: method.step(self.problem, state), state)
         now = method.iterate(state)
-        point = self._judged(now, outcome.start)
+        point, feasible = self._judged(now, outcome.start)
         outcome = self._reported(outcome, now, point, started)
         reason, state = method.terminate(state, point.residual, tol)
+        reason = checked(self.task.problem, outcome.start, reason, point.dual, feasible)
         reason = _reason(reason, point, started, outcome.steps >= self.stop)
         keep = point.is_as_good_as(outcome.point, tol) | is_proof(reason)
         best = select(keep & jnp.isfinite(point.residual), point, outcome.point)
@@ -119,6 +123,7 @@ def run(
 
 def run_alone(method: Method, task: Task, scaled: bool) -> Outcome:
     """One run from the start, in automatic units or the user's."""
-    start = measure_scale(task.problem, task.x, jnp.ones_like(task.x), jnp.asarray(True))
+    start = measure_scale(task.problem, task.typical, jnp.ones_like(task.x), jnp.asarray(True))
     blank = task.blank_outcome()._replace(start=start)
-    return run(method, task, start if scaled else unit_scale(task.problem), blank.point, blank)[0]
+    own = Scale(*(1 / unit for unit in task.problem.natural or unit_scale(task.problem)))
+    return run(method, task, start if scaled else own, blank.point, blank)[0]

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._base.control import select
 from .._base.numerics import Packed, Scalar, Unknowns
 from .._base.settings import Settings
-from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual
+from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual, parts
 from .._linear.choice import Linear, check_linear, joint_is_dense
 from .._linear.least_squares import square_solve
 from .._model.problem import Problem
@@ -107,8 +107,8 @@ class _Newton(Method):
             jnp.minimum(options.eta, pair.size**options.tau),
             joint_is_dense(problem, options.linear),
         )
-        direction = jnp.where(regular, direction, 0)
-        v, H = direction[: problem.size], pair.frame.unrotate(direction[problem.size :])
+        v, H = parts(jnp.where(regular, direction, 0), problem.size)
+        H = pair.frame.unrotate(H)
 
         def along(length: Scalar) -> Pair:
             return pair_at(

@@ -29,7 +29,7 @@ from .task import Outcome, Task
 
 
 class _Settings(Settings):
-    noise: float = 4  # the rounding error of g, in epsilons
+    noise: float = 32  # the rounding error of g, in epsilons, as the judge sums it over x
     most_floor: float = 1e-2  # of σ, which must stay small to be a stabiliser
     accuracy: float = 1e-2  # of σ², for the subproblem: that keeps the rate quadratic
     gain: float = 0.99  # of σ, for a step to count as progress

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from .._base.control import select, when
 from .._base.numerics import Packed, Scalar, Unknowns, divide, epsilon, norm
 from .._base.settings import Settings
-from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual, retract
+from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual, parts, retract
 from .._linear.choice import Linear, check_linear, joint_is_dense
 from .._linear.least_squares import least_squares
 from .._model.problem import Problem
@@ -115,7 +115,8 @@ class _GaussNewton(Method):
         forcing = jnp.minimum(_SETTINGS.forcing_share * pair.size, _SETTINGS.most_forcing)
         d = least_squares(operator, -F, damping, forcing, dense)
         slope = F @ operator.apply(d)
-        v, H = d[: problem.size], pair.frame.unrotate(d[problem.size :])
+        v, H = parts(d, problem.size)
+        H = pair.frame.unrotate(H)
 
         def attempt(last: Trial) -> tuple[Pair, Array, float]:
             length, trial = last.length, retract(problem, pair, last.length * v, last.length * H)

@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     history: History | None
     rounds: Array  # how many times a method was started
     start: Scale  # the units measured at the start
+    natural: Scale  # the problem's natural units, which `start` is relative to
     interrupted: Array  # higher limits would have let the solve go on
 
 
@@ -45,6 +46,7 @@ class Task(eqx.Module):
     problem: Problem
     x: Unknowns
     dual: Packed
+    typical: Unknowns  # where the first units are measured
     tol: Scalar
     max_steps: Array
     max_rounds: Array
@@ -68,4 +70,4 @@ class Task(eqx.Module):
             )
         zero = jnp.int32(0)
         scale, no = unit_scale(self.problem), jnp.asarray(False)
-        return Outcome(point, code(Code.running), zero, history, zero, scale, no)
+        return Outcome(point, code(Code.running), zero, history, zero, scale, scale, no)

@@ -65,7 +65,8 @@ class Driver:
         origin = select(afresh, self.task.blank_outcome().point, state.current)
         at_start, start = first | afresh, state.outcome.start
         floor = jnp.where(at_start, 1, jnp.minimum(start.x, 1))
-        scale = measure_scale(self.task.problem, origin.x, floor, at_start)
+        x = jnp.where(at_start, self.task.typical, origin.x)
+        scale = measure_scale(self.task.problem, x, floor, at_start)
         outcome = state.outcome._replace(start=select(first, scale, start))
         return state._replace(outcome=outcome, current=origin), scale
 

@@ -186,8 +186,10 @@ class Plan:
     def _with_verdict(self, state: State, outcome: Outcome, reason: Array) -> State:
         """Weighs how a global run ended against the runs before it."""
         best, proof = self._with_best(state, outcome), is_proof(reason)
-        # A point that is nearly a solution outweighs a later run's claim that there is none.
-        upheld = (reason == Code.unbounded) | (proof & ~self._is_nearly_solved(best))
+        # A point that is nearly a solution outweighs a later run's local claim that there is none.
+        upheld = (reason == Code.unbounded) | (
+            proof & (~self._is_nearly_solved(best) | self.affine)
+        )
         # An earlier `infeasible` stands until a run comes near a solution or a feasible point.
         stands = (state.verdict == Code.infeasible) & ~proof & ~state.feasible
         stands &= outcome.point.residual > SETTINGS.near

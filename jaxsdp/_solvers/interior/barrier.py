@@ -34,7 +34,7 @@ class Barrier(Method):
 
     def _grain(self, problem: Problem, x: Unknowns) -> Unknowns:
         """The entries of a large matrix share a unit, but its small ones must move less."""
-        unit = problem.scale.x if problem.scale else jnp.ones_like(x)
+        unit = problem.relative.x if problem.relative else jnp.ones_like(x)
         size = shared_in_matrices(problem, jnp.abs(x * unit))
         return jnp.where(self.bold, 1, 1 / jnp.clip(size, 1, jnp.maximum(unit, 1)))
 

@@ -40,6 +40,7 @@ class BarrierSettings(Settings):
     # When a subproblem is solved
     stationary_at_saddle: float = 1e-5  # stricter, since the way down starts level
     far_from_boundary: float = 0.5  # a step that uses less of the distance is not blocked
+    negligible_gap: float = by_precision(1e-9, 1e-5)  # of f: a tenth of the default tol
     steps_per_subproblem: int = 30
     curvature_visible: float = by_precision(1e-6, 1e-3)  # a larger μ hides it behind the anchor
 
@@ -58,6 +59,7 @@ class BarrierSettings(Settings):
     delta_share: float = 1e-2  # δ follows μ while the equalities close
     least_tied_delta: float = by_precision(1e-8, 1e-4)
     delta_fall: float = 10  # while they do not
+    delta_times_rho: float = 0.1  # while ρ rises on affine constraints: both penalties keep pace
     runaway_mu_growth: float = 4  # after a step that ran away, the objective must weigh less
     runaway_penalty_growth: float = 20
 

@@ -196,4 +196,9 @@ class Step:
         uphill &= (trial.length == 1) & (equality_violation(cone, trial.point.g) < mu)
         uphill &= jnp.min(limits.spectrum, initial=0.0) > -settings.far_from_boundary
         spent = ~trial.accepted | (self.state.subproblem.steps >= settings.steps_per_subproblem)
-        return near | (decrement < level * mu) | uphill | spent
+        # Once the gap is negligible, a smaller μ gains nothing until x and Z have caught up.
+        worth = jnp.minimum(
+            jnp.abs(self.model.f), jnp.abs(self.model.gradient) @ jnp.abs(self.state.x)
+        )
+        hurry = self.restoring | (max(cone.degree, 1) * mu > settings.negligible_gap * worth)
+        return (hurry & (near | uphill)) | (decrement < level * mu) | spent

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ..._base.control import select
 from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, largest
 from ..._base.settings import Settings, by_precision
-from ..._kkt.certificates import linear_certificate
+from ..._kkt.certificates import is_ray
 from ..._linear.dense import cholesky_solve
 from ..._linear.interior import interior_factor, with_ridge
 from ..._model.problem import Problem
@@ -48,6 +48,8 @@ class _State(NamedTuple):
     dual: Packed
     mu: Scalar
     has_ray: Array  # f falls along a ray, so all that is left is to find a feasible point
+    frozen: Array  # the unknowns that repeat others
+    search: Array  # for those, in the next step
     verdict: Array
     progress: Progress  # of the residual
 
@@ -75,7 +77,9 @@ class _System:
         delta = self.settings.delta_share * self.mu
         delta = jnp.clip(delta, self.settings.least_delta, self.settings.most_delta)
         self.weights = jnp.where(cone.equal, 1 / delta, 1)
-        self.lower = interior_factor(problem, self.model, self.frame, self.weights)
+        self.lower, self.frozen = interior_factor(
+            problem, self.model, self.frame, self.weights, state.frozen, state.search
+        )
         self.cautious = with_ridge(self.lower)
         self.violation = self.model.g - state.slack
 
@@ -129,6 +133,8 @@ class _System:
             slack=state.slack + primal * jnp.where(self.cone.equal, 0, ds),
             dual=state.dual + dual * self.frame.unrotate(dz),
             mu=self.mu,
+            frozen=self.frozen,
+            search=jnp.asarray(False),
         )
 
     def is_feasible_after(self, primal: Scalar) -> Array:
@@ -155,7 +161,9 @@ class PredictorCorrector(Method):
         slack, dual = size * identity, start * identity
         progress = Progress.at(jnp.full_like(size, jnp.inf))
         no, running = jnp.asarray(False), code(Code.running)
-        return _State(x, slack, dual, start * size, no, running, progress)
+        # If f tells two such unknowns apart, it is unbounded, and the second try shows that.
+        frozen, search = jnp.zeros(len(x), bool), ~self.again
+        return _State(x, slack, dual, start * size, no, frozen, search, running, progress)
 
     def step(self, problem: Problem, state: _State) -> _State:
         system = _System(problem, state)
@@ -166,15 +174,13 @@ class PredictorCorrector(Method):
         return self._certified(problem, after, system.is_feasible_after(primal))
 
     def _certified(self, problem: Problem, state: _State, feasible: Array) -> _State:
-        """Looks for a proof that there is no solution. A ray needs a feasible point to start at."""
-        found = linear_certificate(problem, state.x, state.slack, state.dual)
+        """Looks for a ray along which f falls. That needs a feasible point to start at."""
+        found = is_ray(problem, state.x, state.slack)
         # A slack or a multiplier that rounding has pushed out of its cone must not be judged.
         barriers = jax.vmap(problem.cone.log_det)(jnp.stack([state.slack, state.dual]))
-        x = jnp.where(jnp.isfinite(jnp.sum(barriers)) | (found != Code.running), state.x, jnp.nan)
-        ray = state.has_ray | (found == Code.unbounded)
-        verdict = first_code(
-            (ray & feasible, Code.unbounded), (found == Code.infeasible, Code.infeasible)
-        )
+        x = jnp.where(jnp.isfinite(jnp.sum(barriers)) | found, state.x, jnp.nan)
+        ray = state.has_ray | found
+        verdict = first_code((ray & feasible, Code.unbounded))
         restart = ray & ~state.has_ray & (verdict == Code.running)
         afresh = self.init(problem, jnp.zeros_like(x), state.dual)._replace(has_ray=restart)
         return select(restart, afresh, state._replace(x=x, verdict=verdict))

@@ -83,6 +83,10 @@ class Subproblem(NamedTuple):
         # At a centred point of a feasible problem, t is at most the gap νμ/ρ once ρ is large.
         excess = t * self.rho / (max(cone.degree, 1) * self.mu)
         mu, rho, delta = self._parameters(t, excess, violation, bold)
+        if cone.is_affine:
+            # Or the equalities would take up the violation, and Z would never become a proof.
+            tied = jnp.minimum(self.delta, settings.delta_times_rho / rho)
+            delta = jnp.where(rho > self.rho, tied, delta)
 
         blocks = (excess > settings.proof) & (t > settings.visible)
         blocks &= t * self.rho > settings.outweighs * pull
@@ -131,7 +135,8 @@ def first_subproblem(
     lowest = cone.per_member(jnp.min, jnp.where(cone.equal_values, 1, depths), "rank", "rank")
     restoring = jnp.any(lowest <= 0)
     relaxation = jnp.where(lowest <= 0, 1 - settings.relaxation * lowest, 0)
-    margin = restoring * jnp.clip(lowest / 2, 0, settings.most_margin)
+    # Only a nonconvex g has local minima of the violation to keep away from.
+    margin = (restoring & (not cone.is_affine)) * jnp.clip(lowest / 2, 0, settings.most_margin)
     dual = frame.compose(jnp.where(cone.equal_values, 0, 1 / (values + relaxation - margin)))
     relaxation, margin = (
         cone.identity(x) * cone.per_member(jnp.max, part, "rank") for part in (relaxation, margin)
