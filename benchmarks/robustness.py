@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from problems import classic, feedback, planted, published, random_start
+from problems import classic, feedback, planted, published, random_start, units
 from problems.kkt_check import kkt_error
 
 import jaxsdp
@@ -37,6 +37,9 @@ TARGETS = {
     "published cases, from x0 alone": "all",
     "planted problems": "490",
     "classic nonlinear programs": "",
+    "random units, float64": "99%",
+    "random units, float32": "90%",
+    "infeasible or unbounded, in random units": "99%",
 }
 
 
@@ -46,14 +49,16 @@ class Result(NamedTuple):
     status: str
     steps: int
     accepted: bool  # by the independent check
+    false: bool = False  # the status claims what is not so
 
 
 def result(group, name, solution, check, allowed=("success",)):
     if solution is None:
         return Result(group, name, "no gain found", 0, False)
     status = solution.status_name
+    accepted = status in allowed and bool(check(solution))
     return Result(
-        group, name, status, int(solution.steps), status in allowed and bool(check(solution))
+        group, name, status, int(solution.steps), accepted, status == "success" and not accepted
     )
 
 
@@ -133,6 +138,29 @@ def planted_shape(index):
         )
 
 
+def random_units(name, precision):
+    """Here a solve counts if its value is right, whatever its status."""
+    for index, (status, steps, right) in enumerate(
+        zip(*units.sweep(name, 160, precision), strict=True)
+    ):
+        false = status in ("infeasible", "unbounded") or (status == "success" and not right)
+        yield Result(
+            f"random units, {precision}",
+            f"{name} {index}",
+            status,
+            steps,
+            right and not false,
+            false,
+        )
+
+
+def hopeless(name):
+    group, truth = "infeasible or unbounded, in random units", name.split()[0]
+    for index, (status, steps, _) in enumerate(zip(*units.sweep(name, 84, "float64"), strict=True)):
+        false = status not in (truth, "stalled", "max_steps")
+        yield Result(group, f"{name} {index}", status, steps, status == truth, false)
+
+
 def jobs(data, sets):
     if "compleib" in sets:
         by_shape = collections.defaultdict(list)
@@ -149,6 +177,9 @@ def jobs(data, sets):
         yield from ((planted_shape, index) for index in range(len(planted.SHAPES)))
     if "classic" in sets:
         yield from ((classic_case, name) for name in classic.CASES)
+    if "units" in sets:
+        yield from ((random_units, name, p) for p in units.PRECISIONS for name in units.FAMILIES)
+        yield from ((hopeless, name) for name in units.HOPELESS)
 
 
 def run(job):
@@ -159,7 +190,7 @@ def run(job):
 
 
 def main():
-    names = ["compleib", "recipe", "sdplib", "published", "planted", "classic"]
+    names = ["compleib", "recipe", "sdplib", "published", "planted", "classic", "units"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--sets", nargs="+", choices=names, default=names)
@@ -182,8 +213,8 @@ def main():
         if own := [item for item in results if item.group == group]:
             steps = [item.steps for item in own if item.accepted]
             print(f"| {group} | {len(steps)} of {len(own)} | {target} | {np.median(steps):.0f} |")
-    false = [item for item in results if item.status == "success" and not item.accepted]
-    print(f"| `success` that the check rejects | {len(false)} of {len(results)} | 0 | |")
+    false = [item for item in results if item.false]
+    print(f"| a status that the check rejects | {len(false)} of {len(results)} | 0 | |")
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ def _rotations(rng):
 
 
 def _identity_blocks(x, data):
-    return PSD(x[0]), Zero((x[0] - EYE)[np.triu(np.kron(np.eye(2), np.ones((2, 2)))) > 0])
+    return PSD(x[0]), Zero((x[0] - jnp.eye(N))[np.triu(np.kron(np.eye(2), np.ones((2, 2)))) > 0])
 
 
 def _tomography(rng):
@@ -178,7 +178,7 @@ def _h2_feedback(rng):
 
 def _h2_constraints(x, plant):
     (X, Y, W), M = x, plant[0] @ x[0] + plant[1] @ x[1]
-    return PSD(-(M + M.T + EYE)), PSD(jnp.block([[W, Y], [Y.T, X]]))
+    return PSD(-(M + M.T + jnp.eye(N))), PSD(jnp.block([[W, Y], [Y.T, X]]))
 
 
 def _lipschitz(rng):
@@ -190,7 +190,7 @@ def _lipschitz(rng):
 
 def _lipschitz_constraints(x, W):
     (bound, slopes), T = x, jnp.diag(x[1])
-    rows = [[bound * EYE, -W[0].T @ T], [-T @ W[0], 2 * T - W[1].T @ W[1]]]
+    rows = [[bound * jnp.eye(N), -W[0].T @ T], [-T @ W[0], 2 * T - W[1].T @ W[1]]]
     return NonNegative(slopes), PSD(jnp.block(rows))
 
 
@@ -241,7 +241,7 @@ def _decay(rng):
 
 
 def _decay_constraints(x, A):
-    return PSD(x[0] - EYE), PSD(-(A.T @ x[0] + x[0] @ A + 2 * x[1] * x[0]))
+    return PSD(x[0] - jnp.eye(N)), PSD(-(A.T @ x[0] + x[0] @ A + 2 * x[1] * x[0]))
 
 
 def _inner(x, C):
@@ -274,7 +274,7 @@ FAMILIES = {
     "Lyapunov": Family(
         _lyapunov,
         lambda x, _: jnp.trace(x[0]),
-        lambda x, A: (PSD(-(A.T @ x[0] + x[0] @ A + EYE)),),
+        lambda x, A: (PSD(-(A.T @ x[0] + x[0] @ A + jnp.eye(N))),),
         (MATRIX,),
     ),
     "H∞ norm": Family(_hinf_norm, _last, _hinf_norm_constraints, (MATRIX, ONE)),
@@ -309,6 +309,65 @@ FAMILIES = {
 }
 
 
+def _pencil(rng, count=3):
+    F = rng.normal(size=(count + 1, N, N))
+    return F + F.mT
+
+
+def _no_solution(rng):
+    """Some Z ≻ 0 is orthogonal to every coefficient, and has ⟨Z, F₀⟩ < 0."""
+    F, Z = _pencil(rng), sum(_complementary(rng, 2))
+    excess = np.tensordot(F, Z) + np.eye(1, len(F))[0] * rng.uniform(0.5, 2)
+    return (F - excess[:, None, None] * Z / np.sum(Z**2), rng.normal(size=3)), np.nan
+
+
+def _with_ray(rng):
+    """Zero is feasible, and f falls along a direction d with Σ dᵢFᵢ ≻ 0."""
+    F, (c, d) = _pencil(rng), rng.normal(size=(2, 3))
+    F[0] = sum(_complementary(rng, 2))
+    F[1:] += d[:, None, None] * (sum(_complementary(rng, 2)) - np.tensordot(d, F[1:], 1)) / (d @ d)
+    return (F, c - d * (c @ d + 1) / (d @ d)), np.nan
+
+
+def _in_pencil(x, data):
+    return (PSD(data[0][0] + jnp.tensordot(x[0], data[0][1:], 1)),)
+
+
+def _stability(x, A):
+    return PSD(x[0] - jnp.eye(N)), PSD(-(A.T @ x[0] + x[0] @ A + jnp.eye(N)))
+
+
+def _too_correlated(x, entry):
+    return *_unit_diagonal(x, None), NonNegative(x[0][0, 1] - entry)
+
+
+def _linear(x, data):
+    return data[1] @ x[0]
+
+
+VECTOR = (np.zeros(3),)
+# Each name starts with the right status.
+HOPELESS = {
+    "infeasible LMI": Family(_no_solution, _linear, _in_pencil, VECTOR),
+    "infeasible projection": Family(
+        _no_solution, lambda x, data: jnp.sum((x[0] - data[1]) ** 2), _in_pencil, VECTOR
+    ),
+    "infeasible stability test": Family(
+        lambda rng: (_plant(rng, abscissa=0.5)[0], np.nan), lambda x, _: 0.0, _stability, (MATRIX,)
+    ),
+    "infeasible correlation": Family(
+        lambda rng: (rng.uniform(1.1, 3), np.nan),
+        lambda x, _: jnp.sum(x[0] ** 2),
+        _too_correlated,
+        (MATRIX,),
+    ),
+    "unbounded LMI": Family(_with_ray, _linear, _in_pencil, VECTOR),
+    "unbounded Lyapunov matrix": Family(
+        _lyapunov, lambda x, _: -jnp.trace(x[0]), _stability, (MATRIX,)
+    ),
+}
+
+
 def _values(leaves):
     return tuple(getattr(leaf, "value", leaf) for leaf in leaves)
 
@@ -327,7 +386,7 @@ def _random_units(leaves, rng, decades):
 
 def instances(name, count, decades, seed=0):
     """A batch of data with units for f, x and g, and the optimal values in those units."""
-    family, rng, batch = FAMILIES[name], np.random.default_rng(seed), []
+    family, rng, batch = (FAMILIES | HOPELESS)[name], np.random.default_rng(seed), []
     constraints = jax.eval_shape(family.g, _values(family.x0), family.draw(rng)[0])
     for _ in range(count):
         (data, value), f_unit = family.draw(rng), _decades(rng, decades)
@@ -338,7 +397,7 @@ def instances(name, count, decades, seed=0):
 
 def solve(name, args):
     """Solves one instance, from the same ordinary start whatever its units."""
-    family, dtype = FAMILIES[name], args[1].dtype
+    family, dtype = (FAMILIES | HOPELESS)[name], args[1].dtype
 
     def f(y, args):
         data, f_unit, x_units, _ = args

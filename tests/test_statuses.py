@@ -1,0 +1,114 @@
+"""Statuses are true in any units. Each answer here has a closed form or an independent check."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import units
+
+import jaxsdp
+from jaxsdp import NonNegative, Symmetric, Zero
+
+EYE = np.eye(4)
+
+
+@pytest.mark.parametrize(
+    ("name", "precision"),
+    [
+        ("weighted", "float64"),
+        ("graphical lasso", "float64"),
+        ("H∞ state feedback", "float64"),
+        ("sum of squares", "float64"),
+        ("Lipschitz bound", "float32"),
+    ],
+)
+def test_random_units_leave_the_value_right(name, precision):
+    statuses, _, right = units.sweep(name, 20, precision)
+    assert right.all() and set(statuses) <= {"success", "inaccurate"}
+
+
+@pytest.mark.parametrize("name", ["infeasible correlation", "unbounded Lyapunov matrix"])
+def test_random_units_leave_the_verdict_right(name):
+    assert set(units.sweep(name, 20, "float64")[0]) == {name.split()[0]}
+
+
+def test_a_solution_far_from_the_start():
+    solution = jaxsdp.solve(lambda x: x, lambda x: jnp.array([[1, 1e5], [1e5, x]]), 0.0)
+    assert solution.x == pytest.approx(1e10, rel=1e-6)
+
+
+def test_a_decay_rate_is_not_unbounded():
+    A = -np.diag([1.0, 10, 100, 1000])
+
+    def g(x):
+        P, rate = x
+        return P - EYE, -(A.T @ P + P @ A + 2 * rate * P)
+
+    assert jaxsdp.solve(lambda x: -x[1], g, (Symmetric(EYE), 0.0)).x[1] == pytest.approx(
+        1, rel=1e-5
+    )
+
+
+def test_an_unstable_plant_fails_a_lyapunov_test_with_a_thin_margin():
+    A = np.random.default_rng(260).normal(size=(4, 4))
+    A += (1 - np.linalg.eigvals(A).real.max()) * EYE
+
+    def g(P):
+        return P - 1e-6 * EYE, -(A.T @ P + P @ A) - 1e-6 * EYE
+
+    solution = jaxsdp.solve(lambda P: 0.0, g, Symmetric(EYE), throw=False)
+    first, second = solution.dual
+    assert solution.status_name == "infeasible"
+    # The multipliers are a Farkas proof.
+    assert np.linalg.eigvalsh(np.stack(solution.dual)).min() > -1e-12 * np.trace(first)
+    np.testing.assert_allclose(first, A @ second + second @ A.T, atol=1e-7 * np.trace(first))
+
+
+@pytest.mark.parametrize("coefficients", [[1e12, 1, -1], [1e7, -1, 0]])
+def test_one_large_coefficient_excuses_no_other_row(coefficients):
+    def g(p, a):
+        return jnp.array([[2 * a[0] * p, a[1] - p], [a[1] - p, 2 * a[2]]]), NonNegative(p)
+
+    solution = jaxsdp.solve(lambda p, _: 0.0 * p, g, 1.0, np.array(coefficients), throw=False)
+    assert solution.status_name == "infeasible"
+
+
+def test_an_ellipse_far_from_the_origin():
+    points = np.array([[0.0, 0], [10, 0], [0, 10]]) + 100
+    family = units.FAMILIES["ellipse"]
+    steiner = np.linalg.slogdet(2 * np.cov(points.T, bias=True))[1]
+    solution = jaxsdp.solve(family.f, family.g, family.x0, points)
+    assert solution.objective == pytest.approx(steiner, rel=1e-5)
+
+
+def test_a_slack_bound_does_not_pass_for_an_active_one():
+    """The value is that of Dykstra's method."""
+    upper, eye = np.triu(np.random.default_rng(14).uniform(-1, 1, (6, 6)), 1), np.eye(6)
+    solution = jaxsdp.solve(
+        lambda x: jnp.sum((x[1] * x[0] - upper - upper.T - eye) ** 2),
+        lambda x: (x[0] - eye, 1e3 * eye - x[0], Zero(x[1] * jnp.diag(x[0]) - 1)),
+        (Symmetric(eye), 1.0),
+    )
+    assert solution.objective == pytest.approx(0.0517127, rel=1e-5)
+
+
+def test_unknowns_that_repeat_one_another():
+    F = np.zeros((4, 3, 3))
+    F[[0, 1, 2, 3], [0, 0, 0, 1], [1, 2, 1, 2]] = 1
+
+    def solve(cost):
+        g = lambda x, _: jnp.tensordot(x, F + F.mT, 1) + np.eye(3)  # noqa: E731
+        return jaxsdp.solve(lambda x, c: c @ x, g, np.zeros(4), np.array(cost), throw=False)
+
+    solution = solve([1.0, 0, 1, 0])
+    assert solution.success and np.abs(solution.x).max() < 1e3
+    assert solution.objective == pytest.approx(-1, rel=1e-7)
+    assert solve([1.0, 0, 2, 0]).status_name == "unbounded"
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_solution_and_a_value_of_exactly_zero(unit):
+    def g(X, unit):
+        return unit * X, NonNegative(1 - unit * jnp.trace(X))
+
+    solution = jaxsdp.solve(lambda X, _: jnp.trace(X), g, Symmetric(EYE), unit)
+    assert np.abs(unit * solution.x).max() < 1e-8
