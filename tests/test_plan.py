@@ -18,7 +18,7 @@ INTERIOR_ONLY = dataclasses.replace(NONCONVEX, has_newton=False, has_fallback=Fa
 
 def outcome(residual, reason=Code.stalled, rounds=1):
     point = Point(*jnp.full(4, residual, float))
-    return Outcome(point, code(reason), jnp.int32(5), None, jnp.int32(rounds), None, False)
+    return Outcome(point, code(reason), jnp.int32(5), None, jnp.int32(rounds), None, None, False)
 
 
 def start(plan):
@@ -138,3 +138,9 @@ def test_a_plan_that_is_cut_short_says_max_steps():
     state = globally(LARGE, state, 1.0)
     assert conclusion(LARGE, state, max_steps=5) == Code.max_steps
     assert conclusion(LARGE, state) == Code.stalled and not LARGE.conclude(state, 1000).interrupted
+
+
+def test_a_proof_on_affine_constraints_outweighs_a_nearly_optimal_point():
+    state = newton(CONVEX, start(CONVEX), 1e-5)
+    state = globally(CONVEX, state, 7.0, Code.infeasible)
+    assert state.stage == Stage.done and conclusion(CONVEX, state) == Code.infeasible
