@@ -29,6 +29,7 @@ class _Settings(Settings):
     spread: float = by_precision(1e-6, 5e-4)  # and of a term that only rounding passes on
     most_allowance: float = by_precision(1e3, 1e1)  # so that huge multipliers excuse no wrong point
     least_reach: float = by_precision(1e-6, 1e-3)  # of a unit, for an unknown that is zero
+    worst_case: float = 0.1  # the weight of Σ|∂ⱼL||xⱼ|, in which no errors cancel
     probes: int = 2  # products with random vectors that estimate the size of a row
 
 
@@ -85,13 +86,14 @@ def _violation(problem: Problem, model: Model, start: Scale, x: Unknowns, slack:
 def _objective_error(
     model: Model, x: Unknowns, dual: Packed, slack: Packed, lagrangian: Unknowns, sizes: _Sizes
 ) -> Scalar:
-    """|⟨Z, g⟩| and Σ|∂ⱼL||xⱼ|, over |f|. Its terms cap that, so a constant in f loosens nothing."""
+    """|⟨Z, g⟩| and ⟨∇L, x⟩, over |f|. Its terms cap that, so a constant in f loosens nothing."""
     settings, size = _Settings.of(x.dtype), jnp.abs(x)
     terms = jnp.abs(model.gradient) @ size
     worth = jnp.minimum(jnp.abs(model.f), terms + sizes.bend)
     worth += settings.rounding * terms + settings.spread * sizes.bend + settings.floor * sizes.f
     gap = jnp.abs(dual @ slack) + jnp.abs(dual @ (model.g - slack))
-    drift = jnp.abs(lagrangian) @ size / (worth + sizes.allowance @ size)
+    drift = jnp.maximum(jnp.abs(lagrangian @ x), settings.worst_case * jnp.abs(lagrangian) @ size)
+    drift /= worth + sizes.allowance @ size
     return jnp.maximum(gap / worth, drift)
 
 

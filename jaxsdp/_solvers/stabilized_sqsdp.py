@@ -29,7 +29,9 @@ from .task import Outcome, Task
 
 
 class _Settings(Settings):
-    noise: float = 32  # the rounding error of g, in epsilons, as the judge sums it over x
+    noise: float = 4  # the rounding error of g, in epsilons
+    tol_share: float = 0.1  # for the errors of the multiplier, which the judge sums over x
+    most_error: float = 1e-11  # where f is zero, the judge asks a thousandth of the default tol
     most_floor: float = 1e-2  # of σ, which must stay small to be a stabiliser
     accuracy: float = 1e-2  # of σ², for the subproblem: that keeps the rate quadratic
     gain: float = 0.99  # of σ, for a step to count as progress
@@ -113,7 +115,9 @@ class _SQSDP(Method):
 
         # Rounding errors in the new multiplier grow like 1/σ, and must stay below the goal.
         noise = _SETTINGS.noise * epsilon(problem.dtype) * (1 + largest(model.g))
-        floor = jnp.minimum(noise / jnp.maximum(self.tol, state.sigma**2), _SETTINGS.most_floor)
+        error = jnp.minimum(_SETTINGS.tol_share * self.tol, _SETTINGS.most_error)
+        goal = jnp.maximum(error, state.sigma**2)
+        floor = jnp.minimum(noise / goal, _SETTINGS.most_floor)
         rho, backend = (
             1 / jnp.maximum(state.sigma, floor),
             newton_backend(problem, self.options.linear),
