@@ -100,7 +100,7 @@ def read_smoothing(smoothing: ArrayLike | None, dtype: np.dtype) -> Scalar | Non
 
 
 def _run_in_natural_units(solver: Solver, task: Task) -> Outcome:
-    units, changed = natural_units(task.problem)
+    units, changed = natural_units(task.problem, task.x)
     x, problem = task.x / units.x, dataclasses.replace(task.problem, natural=units)
     typical = x if task.has_dual else jnp.where(changed, typical_point(task.x, x), x)
     task = dataclasses.replace(

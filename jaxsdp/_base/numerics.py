@@ -56,6 +56,11 @@ def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0)
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+def power_of_two(exponent: Array) -> Array:
+    """Two to the nearest whole exponent: a factor that scales exactly."""
+    return jnp.ldexp(jnp.ones_like(exponent), jnp.round(exponent).astype(jnp.int32))
+
+
 @functools.lru_cache(maxsize=32)
 def _probes(count: int, size: int) -> np.ndarray:
     generator = np.random.default_rng(size)

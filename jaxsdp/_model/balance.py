@@ -1,9 +1,10 @@
-"""The natural units of a problem with affine constraints, from its coefficients alone.
+"""The natural units of a problem, from its coefficients alone.
 
 They are those that bring the nonzero coefficients nearest to one, by least squares on their
 logarithms (Curtis and Reid, 1972). Changing the unit of an unknown, of a row or of f shifts the
 solution by just as much, so the balanced problem is the same whatever units it was written in.
-A block's rows scale as in DMD, which keeps its cone.
+A block's rows scale as in DMD, which keeps its cone. A g that is not affine has the coefficients of
+its linearisation at the start.
 """
 
 from typing import NamedTuple
@@ -14,12 +15,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._base.control import when
-from .._base.numerics import Unknowns, largest
+from .._base.numerics import Unknowns, divide, epsilon, largest, power_of_two
 from .._base.settings import Settings
 from .._linear.conjugate_gradients import conjugate_gradients
 from .._linear.dense import images
-from .problem import Model, Problem, Scale
-from .units import unit_scale
+from .problem import Problem, Scale
+from .units import shared_in_matrices, unit_scale
 
 
 class _Settings(Settings):
@@ -27,12 +28,12 @@ class _Settings(Settings):
 
     most_entries: float = 4e6  # of g′ and ∇²f, which are formed
     balanced: float = 4  # coefficients this near to one are left alone
+    alike: float = 8  # those of a linearisation say less, and need only be this near one another
+    cancelled: float = 64  # not a logarithm: a constant within this many epsilons of g′x is zero
     passes: int = 6  # of reweighting
     negligible: float = 2  # one below −this pulls no harder: it may be rounding, or a margin
     ridge: float = 1e-3  # leaves at one the units that no coefficient decides
-    ordinary: float = (
-        4  # not a logarithm: the entries of a start that suits the units are within this
-    )
+    ordinary: float = 4  # not a logarithm: the largest entry of a start that suits the units
     accuracy: float = 1e-3
     iterations: int = 200
 
@@ -53,21 +54,47 @@ class _Exponents(NamedTuple):
     rows: Array  # of the diagonal entries of g
 
 
-def _coefficients(problem: Problem, jacobian: Array, model: Model) -> _Coefficients:
+def _linearization(problem: Problem, x: Unknowns) -> tuple[Array, Array]:
+    """The sizes of the entries of g′, and of g − g′x."""
+    # An entry at the level of rounding, as in a warm start, says nothing of its unit.
+    x = jnp.where((jnp.abs(x) <= epsilon(x.dtype)) | problem.structure.affine, 0, x)
+    model = problem.linearize(x)
+    jacobian = images(model.push, problem.size, problem.dtype)
+    if problem.structure.affine:
+        return jnp.abs(jacobian), jnp.abs(model.g)
+    constant, jacobian = jnp.abs(model.g - x @ jacobian), jnp.abs(jacobian)
+    noise = _SETTINGS.cancelled * epsilon(x.dtype) * (jnp.abs(x) @ jacobian)
+    return jacobian, jnp.where(constant > noise, constant, 0)
+
+
+def _polynomial(problem: Problem) -> tuple[Unknowns, Unknowns]:
+    """The sizes of the linear and the square coefficients of f, if it has no others."""
     zero, degree = jnp.zeros(problem.size, problem.dtype), problem.structure.degree
-    gradient = model.gradient if degree <= 2 else zero
+    gradient = problem.linearize(zero).gradient if degree <= 2 else zero
     curvature = zero
     if degree == 2:
         curvature = jnp.diagonal(images(problem.hessian(zero, None), problem.size, problem.dtype))
-    return jax.tree.map(jnp.abs, _Coefficients(jacobian, model.g, gradient, curvature))
+    return jnp.abs(gradient), jnp.abs(curvature)
 
 
-def _is_balanced(jacobian: Array, constant: Array) -> Array:
-    """Whether the largest coefficient is near one for each unknown, each entry of g, and g(0)."""
-    of_unknowns, of_entries = (jnp.max(jnp.abs(jacobian), axis) for axis in (1, 0))
-    of_entries = jnp.maximum(of_entries, jnp.abs(constant))
-    sizes = jnp.concatenate([of_unknowns, of_entries, largest(constant)[None]])
+def _is_near_one(problem: Problem, jacobian: Array, constant: Array) -> Array:
+    """Whether the largest coefficient is, for each unknown, each entry of g, and g(0)."""
+    # A constraint with no constant, such as X ⪰ 0, suits every unit of its unknowns alike.
+    telling = jacobian * (problem.cone.per_member(jnp.max, constant) > 0)
+    of_unknowns = jnp.max(jacobian, 1), shared_in_matrices(problem, jnp.max(telling, 1))
+    of_entries = jnp.maximum(jnp.max(jacobian, 0), constant)
+    sizes = jnp.concatenate([*of_unknowns, of_entries, largest(constant)[None]])
     return ~jnp.any((sizes > 0) & (jnp.abs(jnp.log2(sizes)) > _SETTINGS.balanced))
+
+
+def _is_even(problem: Problem, jacobian: Array, constant: Array) -> Array:
+    """Whether the unknowns, and the rows, that would share a measured unit are alike in size."""
+    of_unknowns = jnp.max(jacobian, 1)
+    of_rows = problem.cone.by_rows(jnp.maximum(jnp.max(jacobian, 0), constant))
+    sizes = of_unknowns, of_rows
+    shared = shared_in_matrices(problem, of_unknowns), problem.cone.per_member(jnp.max, of_rows)
+    shares = divide(jnp.concatenate(sizes), jnp.concatenate(shared))
+    return ~jnp.any((shares > 0) & (jnp.log2(shares) < -_SETTINGS.alike))
 
 
 def _shifts(problem: Problem, exponents: _Exponents) -> _Coefficients:
@@ -114,25 +141,21 @@ def _fit(problem: Problem, coefficients: _Coefficients) -> _Exponents:
     return unravel(jax.lax.fori_loop(0, _SETTINGS.passes, improve, zero))
 
 
-def _power_of_two(exponent: Array) -> Array:
-    return jnp.ldexp(jnp.ones_like(exponent), jnp.round(exponent).astype(jnp.int32))
-
-
 @jax.jit
-def natural_units(problem: Problem) -> tuple[Scale, Array]:
+def natural_units(problem: Problem, start: Unknowns) -> tuple[Scale, Array]:
     """Powers of two, and whether they differ from the user's units."""
     own, entries = unit_scale(problem), problem.size * (problem.size + problem.cone.dimension)
-    if not (problem.structure.affine and problem.cone.groups) or entries > _SETTINGS.most_entries:
+    if not problem.cone.groups or entries > _SETTINGS.most_entries:
         return own, jnp.asarray(False)
-    model = problem.linearize(jnp.zeros(problem.size, problem.dtype))
-    jacobian = images(model.push, problem.size, problem.dtype)
+    jacobian, constant = _linearization(problem, start)
 
     def fitted(_: Scale) -> Scale:
-        x, f, rows = _fit(problem, _coefficients(problem, jacobian, model))
-        g = jnp.multiply(*problem.cone.rows(_power_of_two(rows / 2)))
-        return Scale(_power_of_two(x), _power_of_two(f), g)
+        x, f, rows = _fit(problem, _Coefficients(jacobian, constant, *_polynomial(problem)))
+        g = jnp.multiply(*problem.cone.rows(power_of_two(rows / 2)))
+        return Scale(power_of_two(x), power_of_two(f), g)
 
-    unbalanced = ~_is_balanced(jacobian, model.g)
+    is_balanced = _is_near_one if problem.structure.affine else _is_even
+    unbalanced = ~is_balanced(problem, jacobian, constant)
     return when(unbalanced, fitted, own), unbalanced
 
 

@@ -13,6 +13,7 @@ from .._base.numerics import (
     divide,
     epsilon,
     largest,
+    power_of_two,
     probes,
     root_mean_square,
 )
@@ -40,7 +41,7 @@ def _rounded(unit: Array) -> Array:
     """A power of two, so that scaling is exact; and one for data that is well scaled already."""
     exponent = jnp.round(jnp.log2(unit))
     keep = jnp.isfinite(exponent) & (jnp.abs(exponent) > _Settings.of(unit.dtype).near_one)
-    return jnp.ldexp(jnp.ones_like(unit), jnp.where(keep, exponent, 0).astype(jnp.int32))
+    return power_of_two(jnp.where(keep, exponent, 0))
 
 
 def shared_in_matrices(problem: Problem, vector: Unknowns) -> Unknowns:
