@@ -16,6 +16,7 @@ from .._cones.product import Frame
 from .._kkt.geometry import differential, pair_at
 from .._kkt.judge import judge
 from .._linear.dense import images, rotated_jacobian
+from .._model.balance import natural_units
 from .._model.frontend import OMITTED, build_problem, read_dual
 from .._model.layout import inertia, spectra
 from .._model.problem import Problem, Scale
@@ -49,6 +50,16 @@ class _Local(NamedTuple):
     hessian: Array
 
 
+def _residual(problem: Problem, x: Unknowns, dual: Packed) -> Scalar:
+    """As a solve judges it: in natural units, with the nearest points of the cones."""
+    units, cone = natural_units(problem, x)[0], problem.cone
+    problem, x = dataclasses.replace(problem, natural=units), x / units.x
+    start = measure_scale(problem, x, jnp.ones_like(x), jnp.asarray(False))
+    dual = cone.decompose(-dual / units.dual).negative_part()
+    slack = cone.decompose(problem.evaluate(x)[1]).positive_part()
+    return judge(problem, start, x, dual, slack).residual
+
+
 @sealed
 def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     cone, model, layout = problem.cone, problem.linearize(x), problem.structure.unknowns
@@ -65,10 +76,7 @@ def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     scale = Scale(unit, jnp.where(f_size > 0, f_size, 1), g_unit)
 
     primal, multiplier = cone.decompose(model.g / scale.g), cone.decompose(-dual / scale.dual)
-    start = measure_scale(problem, x, jnp.ones_like(x), jnp.asarray(False))
-    witnesses = multiplier.negative_part() * scale.dual, primal.positive_part() * scale.g
-    residual = judge(problem, start, x, *witnesses).residual
-    residual = jnp.maximum(residual, jnp.max(multiplier.signed, initial=0.0))
+    residual = jnp.maximum(_residual(problem, x, dual), jnp.max(multiplier.signed, initial=0.0))
     is_kkt = residual <= DiagnoseSettings.of(x.dtype).kkt
 
     # At a KKT point the split of G does not depend on the units. Elsewhere it is the user's.
