@@ -18,6 +18,7 @@ EYE = np.eye(4)
         ("graphical lasso", "float64"),
         ("H∞ state feedback", "float64"),
         ("sum of squares", "float64"),
+        ("decay rate", "float64"),
         ("Lipschitz bound", "float32"),
     ],
 )
@@ -72,8 +73,23 @@ def test_one_large_coefficient_excuses_no_other_row(coefficients):
     assert solution.status_name == "infeasible"
 
 
-def test_an_ellipse_far_from_the_origin():
-    points = np.array([[0.0, 0], [10, 0], [0, 10]]) + 100
+def test_diagnose_judges_in_natural_units_too():
+    def is_kkt(corner):
+        g = lambda p, a: jnp.array([[1e12 * p, 1 - p], [1 - p, a]])  # noqa: E731
+        return jaxsdp.diagnose(lambda p, _: 0.0 * p, g, 1.0, np.zeros((2, 2)), corner).is_kkt
+
+    assert is_kkt(np.array(2e-6)) and not is_kkt(np.array(-2e-6))
+
+
+def test_a_start_that_is_zero_but_for_rounding_sets_no_unit():
+    C, w = np.diag([1e-4, 1, 1e4]), np.array([100, -1, 0.01])
+    solution = jaxsdp.solve(lambda u: -w @ u, lambda u: C - jnp.outer(u, u), np.full(3, 1e-30))
+    assert solution.objective == pytest.approx(-np.sqrt(w @ C @ w), rel=1e-6)
+
+
+@pytest.mark.parametrize(("size", "offset"), [(10, 10), (1, 100), (1e-3, 0), (1e-3, 10), (1e3, 0)])
+def test_an_ellipse_of_any_size_and_far_from_the_origin(size, offset):
+    points = size * (np.array([[0.0, 0], [1, 0], [0, 1]]) + offset)
     family = units.FAMILIES["ellipse"]
     steiner = np.linalg.slogdet(2 * np.cov(points.T, bias=True))[1]
     solution = jaxsdp.solve(family.f, family.g, family.x0, points)

@@ -73,7 +73,8 @@ class Barrier(Method):
         """The state with its next subproblem, and with a verdict if there is none."""
         (f, g, pull), cone, t = values, problem.cone, state.t
         same = state.subproblem.after_step(t)
-        following, verdict = same.following(cone, (state.x, t, state.dual), g, pull, self.bold)
+        point = state.x, t, state.dual, same.stiffness(t > 0, state.held, state.grain)
+        following, verdict = same.following(cone, point, g, pull, self.bold)
         subproblem = select(centered, following, select(runaway, same.stiffened(), same))
         verdict = first_code(
             ((t == 0) & has_diverged(state.x, f - state.first_objective), Code.unbounded),

@@ -21,6 +21,8 @@ class BarrierSettings(Settings):
     # The direction
     most_deviation: float = 1e3  # of SZ from μ, either way, so that the matrix models the merit
     passes: int = 3  # of refinement: near the end D magnifies errors into the multipliers
+    most_passes: int = 12  # where the factor is poor
+    least_gain: float = 1e-6  # of the decrement: a pass that adds less is the last
     least_curvature: float = 1e-2  # in the metric, bounds a reflected step
     negative_curvature: float = 1e-4  # in the metric: less than this is rounding
     stationary: float = 1e-3  # a decrement below this share of μ promises nothing
@@ -54,6 +56,7 @@ class BarrierSettings(Settings):
     bold_mu_growth: float = 2  # lets the unknowns grow before the relaxation tightens
     mu_fall: float = 8
     quick_mu_fall: float = 20  # after a subproblem that took one step
+    most_strain: float = 1  # the anchor's term over the gap νμ: beyond this, μ waits
     closing: float = 4  # the fall of ‖c‖ that lets μ fall too
     closed: float = 1e-2  # ‖c‖ below this and μ need not fall
     delta_share: float = 1e-2  # δ follows μ while the equalities close

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.control import when
-from ..._base.numerics import Packed, Scalar, epsilon
+from ..._base.numerics import Packed, Scalar, divide, epsilon
 from ..._linear.dense import Square, cholesky, cholesky_solve, eigh_in_metric, gram, lifted_cholesky
 from .barrier_settings import BarrierSettings
 
@@ -37,6 +37,50 @@ def _reflected(matrix: Square, metric: Square, gradient: Array, mu: Scalar) -> t
     return (vectors @ step) @ inverse, jnp.minimum(values[0], -epsilon(matrix.dtype))
 
 
+class _Refinement(NamedTuple):
+    passes: Array
+    move: Array
+    change: Packed  # summed apart from the move, whose rounding errors D would magnify
+    search: Array
+    energy: Scalar
+    gain: Scalar  # of the last pass, in the quadratic model
+    total: Scalar
+
+
+def _refined(
+    curvature: Square, jacobian: Array, weights: Packed, lower: Square, right: tuple
+) -> tuple[Array, Packed]:
+    """Conjugate gradients on the true residual, with the factor as the preconditioner.
+
+    The factor is of a matrix that squares the condition of J, and may have lost the directions
+    along the boundary. Each pass restores one.
+    """
+    (stationarity, target), settings = right, BarrierSettings.of(lower.dtype)
+
+    def improve(last: _Refinement) -> _Refinement:
+        error = jacobian @ (target - weights * last.change) - stationarity - curvature @ last.move
+        guess = cholesky_solve(lower, error)
+        energy = error @ guess
+        search = guess + divide(energy, last.energy) * last.search
+        image = search @ jacobian
+        bend = image @ (weights * image) + search @ curvature @ search
+        length = jnp.where(bend > 0, (error @ search) / bend, 0)
+        move, change = last.move + length * search, last.change + length * image
+        gain = length**2 * bend
+        return _Refinement(last.passes + 1, move, change, search, energy, gain, last.total + gain)
+
+    def unfinished(last: _Refinement) -> Array:
+        gaining = (last.gain > settings.least_gain * last.total) & (
+            last.passes < settings.most_passes
+        )
+        return (last.passes < settings.passes) | gaining
+
+    zero, origin = jnp.zeros((), lower.dtype), jnp.zeros_like(stationarity)
+    start = _Refinement(jnp.int32(0), origin, jnp.zeros_like(target), origin, zero, zero, zero)
+    end = jax.lax.while_loop(unfinished, improve, start)
+    return end.move, end.change
+
+
 def newton_direction(
     hessian: Square,
     stiffness: Array,
@@ -52,17 +96,11 @@ def newton_direction(
     lower, definite = cholesky(convex + hessian)
     gradient = stationarity - jacobian @ target
 
-    def refine(_: int, carry: tuple) -> tuple:
-        move, change = carry
-        error = jacobian @ (target - weights * change) - stationarity
-        more = cholesky_solve(lower, error - hessian @ move - stiffness * move)
-        return move + more, change + more @ jacobian
-
     def indefinite(_: tuple) -> tuple:
         move, negative = _reflected(convex + hessian, metric, gradient, mu)
         return move, move @ jacobian, negative
 
-    start = jnp.zeros_like(gradient), jnp.zeros_like(target)
-    move, change = jax.lax.fori_loop(0, BarrierSettings.of(mu.dtype).passes, refine, start)
+    curvature = hessian + jnp.diag(stiffness)
+    move, change = _refined(curvature, jacobian, weights, lower, (stationarity, target))
     move, change, negative = when(~definite, indefinite, (move, change, 0 * mu))
     return Direction(move, change, -(gradient @ move), negative, metric)

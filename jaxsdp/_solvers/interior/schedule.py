@@ -78,11 +78,15 @@ class Subproblem(NamedTuple):
         `pull` is the size of the objective's gradient times that of x. A `bold` schedule raises
         μ from the first.
         """
-        (x, t, dual), settings = point, self.settings
+        (x, t, dual, stiffness), settings = point, self.settings
         violation, estimate = equality_violation(cone, g), jnp.where(cone.equal, dual, 0)
         # At a centred point of a feasible problem, t is at most the gap νμ/ρ once ρ is large.
-        excess = t * self.rho / (max(cone.degree, 1) * self.mu)
+        gap = max(cone.degree, 1) * self.mu
+        excess = t * self.rho / gap
         mu, rho, delta = self._parameters(t, excess, violation, bold)
+        # Only the anchor stopped x, and with a smaller μ it would creep on along the boundary.
+        tethered = (t == 0) & (stiffness @ (x - self.anchor) ** 2 > settings.most_strain * gap)
+        mu = jnp.where(tethered, self.mu, mu)
         if cone.is_affine:
             # Or the equalities would take up the violation, and Z would never become a proof.
             tied = jnp.minimum(self.delta, settings.delta_times_rho / rho)
