@@ -19,11 +19,12 @@ EYE = np.eye(4)
         ("H∞ state feedback", "float64"),
         ("sum of squares", "float64"),
         ("decay rate", "float64"),
+        ("decay rate", "float32"),
         ("Lipschitz bound", "float32"),
     ],
 )
 def test_random_units_leave_the_value_right(name, precision):
-    statuses, _, right = units.sweep(name, 20, precision)
+    statuses, _, right = units.sweep(name, 160 if name == "decay rate" else 20, precision)
     assert right.all() and set(statuses) <= {"success", "inaccurate"}
 
 

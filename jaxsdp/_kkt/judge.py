@@ -64,11 +64,11 @@ def _sizes(problem: Problem, model: Model, start: Scale, x: Unknowns, dual: Pack
     return _Sizes(f, over_x @ size, force, allowance)
 
 
-def _stationarity(lagrangian: Unknowns, sizes: _Sizes) -> Scalar:
+def _relative(error: Array, size: Array, allowance: Array) -> Array:
     """The allowance forgives errors of the size of rounding, and leaves large ones their size."""
-    error, force = jnp.abs(lagrangian), sizes.force
-    excess = error - default_tolerance(error.dtype) * sizes.allowance
-    return jnp.max(jnp.maximum(error / (force + sizes.allowance), excess / force))
+    error = jnp.abs(error)
+    excess = error - default_tolerance(error.dtype) * allowance
+    return jnp.maximum(error / (size + allowance), excess / size)
 
 
 def _violation(problem: Problem, model: Model, start: Scale, x: Unknowns, slack: Packed) -> Scalar:
@@ -78,8 +78,9 @@ def _violation(problem: Problem, model: Model, start: Scale, x: Unknowns, slack:
     terms = jnp.abs(model.g - changes[0]) + _finite_size(changes[1:])
     # Terms beyond the constraint's unit excuse only their rounding errors.
     size = jnp.clip(terms, settings.floor * jnp.minimum(start.g, 1), start.g)
-    size += settings.rounding * terms + settings.spread * cone.per_member(jnp.max, terms)
-    errors = (model.g - slack) / cone.by_rows(size)
+    allowance = settings.rounding * terms + settings.spread * cone.per_member(jnp.max, terms)
+    size, allowed = cone.by_rows(size), cone.by_rows(size + allowance)
+    errors = _relative(model.g - slack, size, allowed - size)
     return largest(jnp.sqrt(cone.per_member(jnp.sum, errors**2)))
 
 
@@ -113,9 +114,8 @@ def judge(problem: Problem, start: Scale, x: Unknowns, dual: Packed, slack: Pack
     model = problem.linearize(x)
     sizes, lagrangian = _sizes(problem, model, start, x, dual), model.gradient - model.pull(dual)
     violation = _violation(problem, model, start, x, slack)
-    optimality = jnp.maximum(
-        _stationarity(lagrangian, sizes), _objective_error(model, x, dual, slack, lagrangian, sizes)
-    )
-    residual = jnp.maximum(violation, optimality)
+    stationarity = jnp.max(_relative(lagrangian, sizes.force, sizes.allowance))
+    objective = _objective_error(model, x, dual, slack, lagrangian, sizes)
+    residual = jnp.maximum(violation, jnp.maximum(stationarity, objective))
     finite = jnp.isfinite(model.f + jnp.sum(lagrangian) + jnp.sum(model.g) + residual)
     return Judgement(model.f, jnp.where(finite, residual, jnp.inf), violation)
