@@ -30,6 +30,11 @@ def _decades(rng, count):
     return 10 ** rng.uniform(-count, count)
 
 
+def _storable(array):
+    """Rounded to float32. An answer that is sensitive to that must come from the rounded data."""
+    return np.float32(array).astype(float)
+
+
 def _complementary(rng, rank):
     """X and Z, both PSD, with XZ = 0 and X of this rank."""
     basis, values = np.linalg.qr(rng.normal(size=(N, N)))[0], rng.uniform(0.5, 2, N)
@@ -198,6 +203,7 @@ def _sextic(rng):
     """A polynomial of one variable, whose minimum both relaxations give exactly."""
     p = np.polynomial.Polynomial([*rng.normal(size=6), 1])
     p = p(np.polynomial.Polynomial([rng.normal(), _decades(rng, 0.5)]))
+    p = np.polynomial.Polynomial(_storable(p.coef))
     roots = p.deriv().roots()
     return p.coef, np.min(p(roots.real))
 
@@ -220,7 +226,7 @@ def _negated(draw):
 
 def _triangle(rng):
     """Steiner's ellipse, for a triangle up to thirty times its size from the origin."""
-    points = _decades(rng, 1) * (rng.normal(size=(3, 2)) + 10 ** rng.uniform(-1, 1.5))
+    points = _storable(_decades(rng, 1) * (rng.normal(size=(3, 2)) + 10 ** rng.uniform(-1, 1.5)))
     return points, np.linalg.slogdet(2 * np.cov(points.T, bias=True))[1]
 
 
@@ -378,7 +384,8 @@ def _random_units(leaves, rng, decades):
     def draw(leaf, value):
         if isinstance(leaf, Symmetric | PSD):
             roots = 10 ** rng.uniform(-decades / 2, decades / 2, value.shape[0])
-            return np.outer(roots, roots)
+            # With the 11 bits of float16, the products are exact in float32: still only units.
+            return np.outer(*[np.float16(roots).astype(float)] * 2)
         return 10 ** rng.uniform(-decades, decades, value.shape)
 
     return tuple(map(draw, leaves, _values(leaves)))
