@@ -21,6 +21,7 @@ lint: $(VENV)/.lint
 	$(BIN)/pyright --pythonpath $(BIN)/python jaxsdp
 
 bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/convex.py
 	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))
 
 clean:

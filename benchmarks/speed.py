@@ -1,6 +1,6 @@
-"""jaxsdp against the solvers that its users would otherwise call, in one run, in float64.
+"""Gradients, nonconvex problems, SDPA files and the first call, against peers, in float64.
 
-    python benchmarks/speed.py [--data DIR] [--works correlation lyapunov ...]
+    python benchmarks/speed.py [--data DIR] [--works correlation feedback ...]
 
 Each contender runs in a process of its own, one after the other, on JAX's default device. The
 tables go to the terminal and to results/speed.json, and the ratios to results/speed.png.
@@ -21,7 +21,6 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from measuring import RESULTS, best_time, compiled, isolated, report, timed
 from peers import conic, csdp, ipopt
 from problems import correlation, feedback, instance
@@ -60,26 +59,6 @@ def correlation_run(contender, size, count):
         warm = compiled(warm, (Cs, cold))[1]
         row["warm, ms"] = measure(warm, (changed, warm((Cs, cold))), jit=False)[0]["ms"]
     return row | {"error": float(np.abs(X - correlation.reference(np.asarray(Cs))).max())}
-
-
-def lyapunov_run(contender, size=6, count=256):
-    As = np.random.default_rng(0).standard_normal((count, size, size))
-    As -= (np.linalg.eigvals(As).real.max(axis=1) + 0.5)[:, None, None] * np.eye(size)
-
-    def ours(A):
-        def g(P):
-            return -(A.T @ P + P @ A + jnp.eye(size))
-
-        return jaxsdp.solve(jnp.trace, g, jaxsdp.Symmetric(jnp.eye(size))).x
-
-    solve = {
-        "jaxsdp": lambda: jax.vmap(ours),
-        "Moreau": lambda: conic.moreau_lyapunov(size),
-        "cvxpylayers": lambda: conic.cvxpylayers_lyapunov(size),
-    }[contender]()
-    row, P = measure(solve, jnp.asarray(As), jit=contender != "cvxpylayers")
-    exact = np.array([scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(size)) for A in As])
-    return row | {"error": float(np.abs(P - exact).max())}
 
 
 def feedback_run(contender, count=256):
@@ -189,7 +168,7 @@ def plot(ratios):
 
 
 def main():
-    names = ["correlation", "lyapunov", "feedback", "sdplib", "first-call"]
+    names = ["correlation", "feedback", "sdplib", "first-call"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, help="the folder that holds sdplib/")
     parser.add_argument("--works", nargs="+", choices=names, default=names)
@@ -212,11 +191,6 @@ def main():
             1.5,
             False,
         )
-    if "lyapunov" in options.works:
-        ours, peers = results.contest(
-            "Lyapunov 6 × 256", lyapunov_run, ["jaxsdp", "Moreau", "cvxpylayers"]
-        )
-        results.speedup("Lyapunov 6 × 256", ours, peers, "ms", 1)
     if "feedback" in options.works:
         ours, peers = results.contest("output feedback 4 × 256", feedback_run, ["jaxsdp", "IPOPT"])
         for peer in peers:

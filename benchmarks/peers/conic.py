@@ -1,21 +1,12 @@
-"""Moreau and cvxpylayers on nearest correlation and on Lyapunov inequalities."""
+"""Moreau and cvxpylayers as differentiable layers, on nearest correlation."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 
-def _basis(size):
-    """The symmetric matrices of Moreau's packed coordinates: the upper triangle by columns."""
-    columns, rows = np.tril_indices(size)
-    basis = np.zeros((len(rows), size, size))
-    index, weight = np.arange(len(rows)), np.where(rows == columns, 1, 0.5**0.5)
-    basis[index, rows, columns] = basis[index, columns, rows] = weight
-    return basis
-
-
 def _packing(size):
+    """Moreau's coordinates: the upper triangle by columns."""
     columns, rows = np.tril_indices(size)
     weight, place = np.where(rows == columns, 1, 2**0.5), np.zeros((size, size), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
@@ -49,33 +40,11 @@ def moreau_correlation(size, direct):
     return jax.vmap(lambda C: unpack(solver.solve(P_values, A_values, -pack(C), b).x))
 
 
-def moreau_lyapunov(size):
-    (pack, unpack), basis = _packing(size), _basis(size)
-    count, identity = len(basis), pack(np.eye(size))
-    solver, P_values, _ = _moreau(
-        np.zeros((count, count)), np.ones((count, count)), psd_dims=[size]
-    )
-
-    def solve(A):
-        operator = pack(A.T @ basis + basis @ A).T
-        return unpack(solver.solve(P_values, jnp.ravel(operator), identity, -identity).x)
-
-    return jax.vmap(solve)
-
-
-def _layer(size, build):
+def cvxpylayers_correlation(size):
     import cvxpy
     from cvxpylayers.jax import CvxpyLayer
 
-    data, X = cvxpy.Parameter((size, size)), cvxpy.Variable((size, size), symmetric=True)
-    objective, constraints = build(cvxpy, X, data)
-    layer = CvxpyLayer(cvxpy.Problem(cvxpy.Minimize(objective), constraints), [data], [X], "DIFFCP")
+    C, X = cvxpy.Parameter((size, size)), cvxpy.Variable((size, size), symmetric=True)
+    objective = cvxpy.Minimize(cvxpy.sum_squares(X - C) / 2)
+    layer = CvxpyLayer(cvxpy.Problem(objective, [X >> 0, cvxpy.diag(X) == 1]), [C], [X], "DIFFCP")
     return lambda batch: layer(batch)[0]
-
-
-def cvxpylayers_correlation(size):
-    return _layer(size, lambda cp, X, C: (cp.sum_squares(X - C) / 2, [X >> 0, cp.diag(X) == 1]))
-
-
-def cvxpylayers_lyapunov(size):
-    return _layer(size, lambda cp, P, A: (cp.trace(P), [A.T @ P + P @ A + np.eye(size) << 0]))

@@ -1,0 +1,139 @@
+"""Everyday convex problems: jaxsdp against Moreau, Clarabel and SCS, in one run, in float64.
+
+    python benchmarks/convex.py [--works maxcut-10 hinf-8 ...]
+
+jaxsdp runs with default options under jit(vmap(...)). Each contender has a process of its own. The
+tables go to the terminal and to results/convex.json, and the ratios to results/convex.png.
+"""
+
+import argparse
+import functools
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from measuring import RESULTS, best_time, compiled, isolated, report, timed
+from peers import standard_form
+from problems import instance
+from problems.kkt_check import kkt_error
+from problems.workloads import WORKLOADS
+
+PEERS = {
+    "Moreau": functools.partial(standard_form.moreau, direct=False),
+    "Moreau, direct cones": functools.partial(standard_form.moreau, direct=True),
+    "Clarabel": standard_form.clarabel,
+    "SCS": standard_form.scs,
+}
+RIGHT = 1e-4  # a peer with a larger relative error in a value is left out of the ratio
+CHECKED = 16  # instances of a batch whose KKT conditions are tested in NumPy
+CHANGE = 0.01  # of the data, for a warm start
+
+
+def milliseconds(function, *arguments):
+    """The best time of a call, and its result. A slow call is not repeated."""
+    seconds, result = timed(function, *arguments)
+    if seconds < 10:
+        seconds = min(seconds, best_time(function, *arguments)[0])
+    return 1e3 * seconds, result
+
+
+def largest_kkt_error(work, batch, solutions):
+    def error(index):
+        f, g = (lambda x, own=own: own(x, batch[index]) for own in (work.f, work.g))
+        return kkt_error(f, g, *instance((solutions.x, solutions.dual), index), symmetric=True)
+
+    return max(map(error, range(min(len(batch), CHECKED))))
+
+
+def with_gradient(work, data):
+    def loss(data):
+        X = jax.tree.leaves(work.solve(data).x)[0]
+        return jnp.sum(np.cos(np.arange(X.size)).reshape(X.shape) * X)
+
+    return jax.value_and_grad(loss)(data)
+
+
+def warm_starts(work, batch, solutions, cold):
+    """From the solutions of slightly different problems, and from those of the same ones."""
+    changed = batch * (1 + CHANGE * np.random.default_rng(0).normal(size=batch.shape))
+    if np.array_equal(batch, batch.mT):
+        changed = (changed + changed.mT) / 2
+    warm = compiled(jax.vmap(work.solve), batch, solutions)[1]
+    (ms, after), again = milliseconds(warm, changed, solutions), warm(batch, solutions)
+    return {
+        "warm over cold": ms / milliseconds(cold, changed)[0],
+        "warm, successes": int(after.success.sum()),
+        "again, successes": int(again.success.sum()),
+        "again, most steps": int(again.steps.max()),
+    }
+
+
+def ours(name):
+    work, count = WORKLOADS[name]
+    batch = jnp.asarray(work.batch(count))
+    seconds, cold = compiled(jax.vmap(work.solve), batch)
+    ms, solutions = milliseconds(cold, batch)
+    gradient = compiled(jax.vmap(functools.partial(with_gradient, work)), batch)[1]
+    return {
+        "ms": ms / count,
+        "compile s": seconds,
+        "successes": f"{solutions.success.sum()} of {count}",
+        "most steps": int(solutions.steps.max()),
+        "KKT error": largest_kkt_error(work, batch, solutions),
+        "with gradient over without": milliseconds(gradient, batch)[0] / ms,
+        **warm_starts(work, batch, solutions, cold),
+        "values": np.asarray(solutions.objective),
+    }
+
+
+def theirs(peer, name, values):
+    import cvxpy
+
+    work, count = WORKLOADS[name]
+    models = (work.model(cvxpy, data) for data in work.batch(count))
+    solve = PEERS[peer]([cvxpy.Problem(cvxpy.Minimize(f), g) for f, g in models])
+    ms, found = milliseconds(solve)
+    return {"ms": ms / count, "error": float(np.max(np.abs(found - values) / (1 + np.abs(values))))}
+
+
+def contest(name):
+    """A row of the comparison, and one of jaxsdp's own figures."""
+    own = isolated(ours, name)
+    values, ms = own.pop("values"), own.pop("ms")
+    peers = {peer: isolated(theirs, peer, name, values) for peer in PEERS}
+    right = [row for row in peers.values() if row["error"] <= RIGHT]
+    fastest = min(right, key=lambda row: row["ms"])
+    times = {peer: row["ms"] if row in right else "wrong" for peer, row in peers.items()}
+    verdict = {"times faster": fastest["ms"] / ms, "fastest peer's error": fastest["error"]}
+    print(f"{name}: {verdict['times faster']:.2f} times faster", file=sys.stderr)
+    return {"work": name, "jaxsdp": ms, **times, **verdict}, {"work": name, **own}
+
+
+def plot(rows):
+    import matplotlib.pyplot as plt
+
+    names, ratios = zip(*((row["work"], row["times faster"]) for row in rows), strict=True)
+    figure, axes = plt.subplots(figsize=(7, 1 + 0.28 * len(rows)), layout="constrained")
+    colours = ["C0" if ratio >= 1 else "C3" for ratio in ratios]
+    bars = axes.barh(names, np.subtract(ratios, 1), left=1, color=colours)
+    axes.bar_label(bars, [f"{ratio:.2g}" for ratio in ratios], padding=3)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlabel="speed of jaxsdp over that of the fastest peer")
+    axes.set_xlim(min(*ratios, 1) / 2, max(*ratios, 1) * 2)
+    axes.invert_yaxis()
+    figure.savefig(RESULTS / "convex.png", dpi=110)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--works", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    rows, own = zip(*map(contest, parser.parse_args().works), strict=True)
+    mean = float(np.exp(np.mean([np.log(row["times faster"]) for row in rows])))
+    rows = [*rows, {"work": "geometric mean", "times faster": mean}]
+    report("convex", {"Milliseconds for each problem": rows, "jaxsdp": own})
+    plot(rows)
+
+
+if __name__ == "__main__":
+    main()
