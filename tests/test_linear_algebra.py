@@ -149,5 +149,5 @@ def test_an_improved_factor_is_as_good_as_a_qr_decomposition():
     """The Gram matrix itself has the condition number 1e22."""
     U, V = (np.linalg.qr(RNG.normal(size=(count, 20)))[0] for count in (90, 20))
     rows = jnp.asarray(U * np.geomspace(1, 1e-11, 20) @ V)
-    lower = reorthogonalized(lifted_cholesky(rows.T @ rows), rows, jnp.zeros((20, 20)))
+    lower = reorthogonalized(lifted_cholesky(rows.T @ rows), rows, jnp.zeros((20, 20))).lower
     np.testing.assert_allclose(np.linalg.svdvals(np.linalg.solve(lower, rows.T)), 1, rtol=1e-3)

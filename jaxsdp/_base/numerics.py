@@ -107,8 +107,11 @@ def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0)
 
 
 def power_of_two(exponent: Array) -> Array:
-    """Two to the nearest whole exponent: a factor that scales exactly."""
-    return jnp.ldexp(jnp.ones_like(exponent), jnp.round(exponent).astype(jnp.int32))
+    """Two to the nearest whole exponent in range: a factor that scales exactly."""
+    kind = np.finfo(exponent.dtype)
+    whole = jnp.clip(jnp.round(exponent), kind.minexp, kind.maxexp - 1).astype(f"int{kind.bits}")
+    # `jnp.ldexp` takes a real power, which is ten times slower.
+    return jax.lax.bitcast_convert_type((whole + (kind.maxexp - 1)) << kind.nmant, kind.dtype)
 
 
 @functools.lru_cache(maxsize=32)

@@ -32,7 +32,7 @@ def _depth(diagonal: Float[Array, "members size"], beside: Array) -> Scalar:
 
     ones = jnp.ones((len(diagonal), len(grid)), bound.dtype)
     last, _ = jax.lax.scan(eliminate, ones, (diagonal.T, squares.T), unroll=_UNROLLED)
-    return jnp.max(jnp.min(jnp.where(last > 0, grid, bound), axis=1))
+    return jnp.max(jnp.min(jnp.where(stored(last) > 0, grid, bound), axis=1))
 
 
 def tridiagonal_depths(matrices: Float[Array, "members size size"]) -> tuple[Scalar, Scalar]:

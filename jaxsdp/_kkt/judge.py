@@ -38,7 +38,7 @@ class _Sizes(NamedTuple):
 
     f: Scalar  # the change of f over a unit of x
     bend: Scalar  # xᵀ|∇²f|x
-    steady_bend: Scalar  # that of a quadratic. Any other may be huge here, and excuses no gap
+    steady: bool  # the curvature is a quadratic's. Any other may be huge here, and excuses no gap
     force: Unknowns  # the size of each entry of ∇f
     allowance: Unknowns  # for the rounding errors of g′*Z
 
@@ -62,8 +62,7 @@ def _sizes(problem: Problem, model: Model, start: Scale, x: Unknowns, dual: Pack
     terms = root_mean_square(jax.vmap(model.pull)(dual * probes(settings.probes, len(dual))))
     allowance = jnp.minimum(settings.rounding * terms, settings.most_allowance * force)
     f = largest((slope + quadratic * curvature) * unit)
-    bend = over_x @ size
-    return _Sizes(f, bend, bend if quadratic else jnp.zeros_like(bend), force, allowance)
+    return _Sizes(f, over_x @ size, quadratic, force, allowance)
 
 
 def _relative(error: Array, size: Array, allowance: Array) -> Array:
@@ -97,7 +96,8 @@ def _objective_error(
     gap = jnp.abs(dual @ slack) + jnp.abs(dual @ (model.g - slack))
     drift = jnp.maximum(jnp.abs(lagrangian @ x), settings.worst_case * jnp.abs(lagrangian) @ size)
     drift /= worth + settings.spread * sizes.bend + sizes.allowance @ size
-    return jnp.maximum(gap / (worth + settings.spread * sizes.steady_bend), drift)
+    gap /= worth + settings.spread * sizes.bend if sizes.steady else worth
+    return jnp.maximum(gap, drift)
 
 
 class Judgement(NamedTuple):

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import epsilon, norm
 
-_ROUNDING = 4  # a residual below this many epsilons of the target cannot fall further
+_ROUNDING = 4  # in epsilons
 
 
 class _State(NamedTuple):
@@ -20,6 +20,11 @@ class _State(NamedTuple):
     preimage: Array  # the preconditioning matrix times the direction
     energy: Array
     definite: Array
+
+
+def attainable(target: Array) -> Array:
+    """A residual of this size cannot fall further."""
+    return _ROUNDING * epsilon(target.dtype) * norm(target)
 
 
 def conjugate_gradients(
@@ -35,7 +40,7 @@ def conjugate_gradients(
     With `split`, the matrix is `apply` plus the preconditioning matrix M. The products with M then
     follow from a recurrence, and cost nothing.
     """
-    tolerance = jnp.maximum(tolerance, _ROUNDING * epsilon(target.dtype) * norm(target))
+    tolerance = jnp.maximum(tolerance, attainable(target))
 
     def unfinished(state: _State) -> Array:
         return state.definite & (state.taken < limit) & (norm(state.residual) > tolerance)

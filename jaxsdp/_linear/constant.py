@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from .._base.control import when
 from .._base.numerics import Unknowns, stored
 from .._model.problem import Problem
 from .base import Backend, Factor, System
-from .dense import Square, factors, images
+from .dense import Square, factors, gram, hessian_matrix, images
 from .jacobian import ConstantJacobian
 from .sides import InUnknowns
 
@@ -18,7 +20,7 @@ def objective_hessian(problem: Problem, x: Unknowns) -> Square:
     scale, size, dtype = problem.scale, problem.size, problem.dtype
     assert scale is not None
     x = x * scale.x if problem.structure.degree > 2 else jnp.zeros(size, dtype)
-    raw = images(problem.unscaled().hessian(x, None), size, dtype)
+    raw = hessian_matrix(problem, problem.unscaled().hessian(x, None))
     return raw * scale.x * stored(scale.x / scale.f)[:, None]
 
 
@@ -30,7 +32,21 @@ def constant_backend(problem: Problem) -> Backend:
     def backend(system: System) -> Callable[[ArrayLike], Factor]:
         _, model, hessian, frame, weights = system
         matrix = jacobian.rotated(InUnknowns(problem, model), frame).gram(weights)
-        curvature = images(hessian, problem.size, problem.dtype) if degree > 2 else quadratic
+        curvature = hessian_matrix(problem, hessian) if degree > 2 else quadratic
         return factors(matrix + curvature)
+
+    return backend
+
+
+def square_backend(problem: Problem) -> Backend:
+    """For a linear problem whose constraints may all be active. The frame does not matter then."""
+    scale, raw = problem.scale, problem.unscaled().linearize(jnp.zeros(problem.size, problem.dtype))
+    assert scale is not None
+    rows = images(raw.push, problem.size, problem.dtype) * stored(1 / scale.g) * scale.x[:, None]
+
+    def backend(system: System) -> Callable[[ArrayLike], Factor]:
+        weights = system.weights
+        uneven = jnp.any(weights != problem.cone.per_member(jnp.max, weights))
+        return factors(gram(when(uneven, jax.vmap(system.frame.rotate), rows), weights))
 
     return backend

@@ -1,6 +1,7 @@
 """The Newton system as a matrix, solved by Cholesky, whose failure also tells the inertia."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._base.numerics import Packed, Unknowns, epsilon, solve_lower, stored
 from .._cones.product import Frame
 from .._model.problem import Model, Problem
+from .._model.tracing import for_many
 from .base import Factor, System
 
 Square = Float[Array, "size size"]
@@ -20,7 +22,13 @@ _LIFT_GROWTH = 30  # after a failure: few tries, and no more than needed by much
 def images(operator: Callable[[Array], Array], size: int, dtype: jnp.dtype) -> Array:
     """The images of the unit vectors, one a row."""
     # The barrier keeps XLA from folding a constant Jacobian at compile time, which is slow.
-    return jax.vmap(operator)(jax.lax.optimization_barrier(jnp.eye(size, dtype=dtype)))
+    return jax.vmap(operator)(stored(jnp.eye(size, dtype=dtype)))
+
+
+def hessian_matrix(problem: Problem, product: Callable[[Unknowns], Unknowns]) -> Square:
+    return images(
+        for_many(product, jnp.zeros(problem.size, problem.dtype)), problem.size, problem.dtype
+    )
 
 
 def rotated_jacobian(problem: Problem, model: Model, frame: Frame) -> Array:
@@ -39,27 +47,35 @@ def gram(jacobian: Array, weights: Packed) -> Square:
     return scaled @ scaled.T
 
 
-def cholesky(matrix: Square, shift: ArrayLike = 0.0) -> tuple[Square, Bool[Array, ""]]:
-    """The lower factor of `matrix` + shift·I, lifted just clear of its own rounding errors."""
+class Cholesky(NamedTuple):
+    """A matrix LLᵀ, by its factor."""
+
+    lower: Square
+
+    def solve(self, target: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((self.lower, True), target)
+
+    def whiten(self, columns: Array) -> Array:
+        """L⁻¹ times a matrix."""
+        return solve_lower(self.lower, columns)
+
+
+def cholesky(matrix: Square, shift: ArrayLike = 0.0) -> tuple[Cholesky, Bool[Array, ""]]:
+    """The factor of `matrix` + shift·I, lifted just clear of its own rounding errors."""
     lift = _LIFT * epsilon(matrix.dtype) * jnp.abs(jnp.diagonal(matrix)) + shift
     shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + stored(lift), matrix)
     lower = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
-    return lower, jnp.isfinite(lower[-1, -1])
+    return Cholesky(lower), jnp.isfinite(lower[-1, -1])
 
 
-def cholesky_solve(lower: Square, target: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((lower, True), target)
-
-
-def eigh_in_metric(matrix: Square, lower: Square) -> tuple[Array, Square, Square]:
+def eigh_in_metric(matrix: Square, metric: Cholesky) -> tuple[Array, Square, Square]:
     """The eigenvalues and eigenvectors of L⁻¹ `matrix` L⁻ᵀ, and L⁻¹."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    inverse = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+    inverse = metric.whiten(jnp.eye(len(matrix), dtype=matrix.dtype))
     values, vectors = jnp.linalg.eigh(inverse @ matrix @ inverse.T)
     return values, vectors, inverse
 
 
-def lifted_cholesky(matrix: Square, shift: ArrayLike = 0.0) -> Square:
+def lifted_cholesky(matrix: Square, shift: ArrayLike = 0.0) -> Cholesky:
     """The factor of `matrix` + diag(shift), which is positive semidefinite but for rounding."""
     diagonal = jnp.diagonal(matrix) + shift
     unit = jnp.where(diagonal > 0, diagonal, 1)
@@ -76,22 +92,23 @@ def lifted_cholesky(matrix: Square, shift: ArrayLike = 0.0) -> Square:
     return jax.lax.while_loop(failed, attempt, first)[0]
 
 
-def reorthogonalized(lower: Square, rows: Array, rest: Square) -> Square:
+def reorthogonalized(rough: Cholesky, rows: Array, rest: Square) -> Cholesky:
     """A factor of RᵀR + `rest` that is as accurate as a QR decomposition of R = `rows` would be.
 
     Forming RᵀR squares the condition number, but R L⁻ᵀ is well conditioned for a rough factor L
     (shifted Cholesky QR: Fukaya et al., SIAM Journal on Scientific Computing 42, 2020).
     """
-    even = solve_lower(lower, rows.T)
-    return lower @ lifted_cholesky(even @ even.T + solve_lower(lower, solve_lower(lower, rest).T))
+    even = rough.whiten(rows.T)
+    second = lifted_cholesky(even @ even.T + rough.whiten(rough.whiten(rest).T))
+    return Cholesky(rough.lower @ second.lower)
 
 
 def factors(matrix: Square) -> Callable[[ArrayLike], Factor]:
     def factor(shift: ArrayLike) -> Factor:
-        lower, definite = cholesky(matrix, shift)
+        own, definite = cholesky(matrix, shift)
 
         def solve(target: Unknowns, tolerance: ArrayLike) -> tuple[Unknowns, Array]:
-            return cholesky_solve(lower, target), definite
+            return own.solve(target), definite
 
         return Factor(solve, jnp.asarray(True))
 
@@ -102,5 +119,5 @@ def dense(system: System) -> Callable[[ArrayLike], Factor]:
     problem, model, hessian, frame, weights = system
     matrix = gram(rotated_jacobian(problem, model, frame), weights)
     if not problem.structure.linear:
-        matrix += images(hessian, problem.size, problem.dtype)
+        matrix += hessian_matrix(problem, hessian)
     return factors(matrix)

@@ -11,7 +11,7 @@ from .._base.numerics import Packed, Scalar, Unknowns, epsilon, join, largest, p
 from .._base.settings import Settings
 from .._cones.product import Frame
 from .costs import MEMORY_LIMIT, newton_bytes
-from .dense import Square, cholesky_solve, lifted_cholesky, reorthogonalized
+from .dense import Cholesky, Square, lifted_cholesky, reorthogonalized
 from .jacobian import ConstantJacobian
 from .sides import Side
 
@@ -54,27 +54,31 @@ class InteriorSystem:
         self._side, self._frame = side, side.extended(frame)
         self._K, self._weights = jacobian.rotated(side, self._frame), side.weights(*deltas)
         self._hessian = hessian
-        self._lower, self.memory = self._factor(self._weights, hessian, memory)
+        self._factor, self.memory = self._factorize(self._weights, hessian, memory)
 
-    def _factor(
+    def _factorize(
         self, weights: Packed, hessian: Square | None, memory: Memory
-    ) -> tuple[Square, Memory]:
+    ) -> tuple[Cholesky, Memory]:
         settings, rounding = _Settings.of(weights.dtype), epsilon(weights.dtype)
         matrix = self._K.gram(weights, one_in_cones=True) + (0 if hessian is None else hessian)
         diagonal = jnp.diagonal(matrix)
-        lower = lifted_cholesky(matrix, memory.frozen * diagonal)
-        null = jnp.diagonal(lower) ** 2 < rounding**settings.null_pivot * diagonal
+        factor = lifted_cholesky(matrix, memory.frozen * diagonal)
+        null = jnp.diagonal(factor.lower) ** 2 < rounding**settings.null_pivot * diagonal
         repeated = memory.search & null
-        lower, frozen = lower + jnp.diag(repeated * jnp.sqrt(diagonal)), memory.frozen | repeated
+        frozen = memory.frozen | repeated
 
-        def improved(lower: Square) -> Square:
+        def improved(factor: Cholesky) -> Cholesky:
             ridge = jnp.where(frozen, 1, rounding ** (2 * settings.ridge)) * diagonal
             rest = jnp.diag(ridge) + (0 if hessian is None else hessian)
-            return reorthogonalized(lower, self._K.matrix() * jnp.sqrt(weights)[:, None], rest)
+            return reorthogonalized(factor, self._K.matrix() * jnp.sqrt(weights)[:, None], rest)
 
-        if newton_bytes(self._side.problem, type(self._side)) <= MEMORY_LIMIT:
-            lower = when(memory.careful, improved, lower)
-        return lower, Memory(frozen, jnp.asarray(False), memory.careful)
+        def mended(factor: Cholesky) -> Cholesky:
+            factor = Cholesky(factor.lower + jnp.diag(repeated * jnp.sqrt(diagonal)))
+            fits = newton_bytes(self._side.problem, type(self._side)) <= MEMORY_LIMIT
+            return when(memory.careful, improved, factor) if fits else factor
+
+        factor = when(memory.careful | jnp.any(repeated), mended, factor)
+        return factor, Memory(frozen, jnp.asarray(False), memory.careful)
 
     def solve(
         self, target: Packed, right: tuple[Packed, Array], tolerance: Scalar | None = None
@@ -85,7 +89,7 @@ class InteriorSystem:
         unmoved = weights * (target - self._frame.rotate(right[0]))
 
         def refine(last: Solved) -> Solved:
-            change = cholesky_solve(self._lower, last.error)
+            change = self._factor.solve(last.error)
             u, reaction = last.u + change, last.reaction - weights * K.push(change)
             error = K.pull(reaction) - right[1] - (0 if hessian is None else hessian @ u)
             return Solved(u, reaction, error, last.passes + 1)

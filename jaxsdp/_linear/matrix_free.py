@@ -10,13 +10,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Unknowns, epsilon, largest, norm, probes, small_product, stored, take
 from .._model.problem import Structure
 from .base import Factor, System
-from .conjugate_gradients import conjugate_gradients
-from .dense import cholesky, cholesky_solve
+from .conjugate_gradients import attainable, conjugate_gradients
+from .dense import cholesky
 
 Operator = Callable[[Unknowns], Unknowns]
 
@@ -54,7 +55,7 @@ class _Core:
         self._inverse = inverse
 
     def _restrict(self, vector: Unknowns) -> Array:
-        return vector if self._whole else vector[self._columns]
+        return take(vector, self._columns)
 
     def _merge(self, direct: Array, rest: Unknowns) -> Unknowns:
         return direct if self._whole else rest.at[self._columns].set(direct)
@@ -70,6 +71,31 @@ class _Core:
         direct = self._frame.rotate(self._restrict(raw) * self._g_unit) * self._root
         return self._merge(direct, raw * self._x_unit * self._free_root)
 
+    def halves(self, rows: Array) -> Array:
+        """`half` of each row, as columns. Rows that pick single entries need no whole rotation."""
+        cone, bases = self._frame.cone, self._frame.bases
+        stacks = jax.vmap(lambda row: cone.split(self._restrict(row)), out_axes=2)(rows)
+
+        def by_entries() -> Array:
+            columns = []
+            for group, basis, stack, units in zip(
+                cone.groups, bases, stacks, cone.split(self._g_unit), strict=True
+            ):
+                places = jnp.sum((stack != 0) * jnp.arange(stack.shape[1])[:, None], axis=1)
+                values = jnp.sum(stack, axis=1) * jnp.take_along_axis(units, places, 1)
+                columns.append(
+                    group.cone.rotate_units(basis, places, values).reshape(-1, len(rows))
+                )
+            direct = jnp.concatenate(columns) * self._root[:, None]
+            return jax.vmap(self._merge, (1, 0), 1)(direct, rows * self._x_unit * self._free_root)
+
+        crowded = jnp.any(
+            jnp.array([jnp.any(jnp.count_nonzero(own, axis=1) > 1) for own in stacks])
+        )
+        return jax.lax.cond(
+            unvmap_any(crowded), lambda: jax.vmap(self.half, 0, 1)(rows), by_entries
+        )
+
     def half_transposed(self, vector: Unknowns) -> Unknowns:
         direct = self._frame.unrotate(self._restrict(vector) * self._root)
         return self._merge(direct * self._gain, vector * self._free_root)
@@ -80,21 +106,18 @@ def _with_indirect_rows(system: System, core: _Core) -> Operator:
     problem, model, _, frame, weights = system
     rows, scale = problem.structure.indirect_rows, problem.scale
     assert scale is not None
-    units = jax.lax.optimization_barrier(
-        jax.nn.one_hot(rows, problem.cone.dimension, dtype=problem.dtype)
-    )
-    halves = jax.vmap(lambda unit: core.half(model.raw_pull(unit)))(units)
+    units = stored(jax.nn.one_hot(rows, problem.cone.dimension, dtype=problem.dtype))
+    halves = core.halves(jax.vmap(model.raw_pull)(units))
     roots, per_g, per_x = stored(
         (jnp.sqrt(take(weights, rows)), 1 / take(scale.g, rows), 1 / scale.x)
     )
     mixing = jax.vmap(frame.part(direct=False).unrotate)(jnp.diag(roots)) * per_g
-    lower, _ = cholesky(small_product(small_product(mixing, halves @ halves.T), mixing.T), 1.0)
+    factor, _ = cholesky(small_product(small_product(mixing, halves.T @ halves), mixing.T), 1.0)
+    mixing = factor.whiten(mixing)
 
     def apply(residual: Unknowns) -> Unknowns:
         half = core.half(residual * per_x)
-        return core.half_transposed(
-            half - cholesky_solve(lower, mixing @ (halves @ half)) @ mixing @ halves
-        )
+        return core.half_transposed(half - halves @ (mixing @ (half @ halves) @ mixing))
 
     return apply
 
@@ -131,16 +154,23 @@ def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
         core = _Core(system, diagonal + shift + epsilon(dtype))
         precondition = _with_indirect_rows(system, core) if few_rows else core.inverse()
 
-        def apply(direction: Unknowns) -> Unknowns:
-            curved = hessian(direction) + shift * direction
-            if few_rows:
-                return curved + constraint_term(direction)
-            return curved + indirect_term(direction) - core.diagonal * direction
+        def rest(direction: Unknowns) -> Unknowns:
+            """The matrix less the one that the preconditioner inverts."""
+            image = hessian(direction) + (shift - core.diagonal) * direction
+            return image if few_rows else image + indirect_term(direction)
 
         def solve(target: Unknowns, tolerance: ArrayLike) -> tuple[Unknowns, Array]:
-            return conjugate_gradients(
-                apply, precondition, target, tolerance, _MAX_PRODUCTS, split=not few_rows
+            first = 0
+            if few_rows:
+                # The Woodbury identity loses digits on the stiff part of a target, so that goes
+                # first, with a true residual.
+                first = precondition(target)
+                tolerance = jnp.maximum(tolerance, attainable(target))
+                target -= hessian(first) + shift * first + constraint_term(first)
+            more, definite = conjugate_gradients(
+                rest, precondition, target, tolerance, _MAX_PRODUCTS, split=True
             )
+            return first + more, definite
 
         return Factor(solve, convex)
 

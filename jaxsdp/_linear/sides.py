@@ -119,7 +119,6 @@ class InMultipliers(Side):
     def __init__(self, problem: Problem, model: Model):
         super().__init__(problem, model)
         structure, self._entries = self.structure, problem.cone.dimension
-        self._columns = np.concatenate([structure.direct_columns, structure.free_columns])
         free = self._entries + np.arange(len(structure.free_columns))
         self._own_rows = np.concatenate([structure.direct_rows, free])
         self._order = np.argsort(np.concatenate([self._own_rows, structure.indirect_rows]))
@@ -138,11 +137,11 @@ class InMultipliers(Side):
 
     def placed(self, forces: Unknowns, u: Array) -> Packed:
         """The multipliers of the direct constraints that exert these forces, and u for the rest."""
-        return take(join(take(forces, self._columns) * self._gains, u), self._order)
+        return take(join(take(forces, self.structure.columns) * self._gains, u), self._order)
 
     def position(self, vector: Packed) -> Unknowns:
         """The change of x that changes the direct constraints by this much."""
-        return take(take(vector, self._own_rows) * self._gains, np.argsort(self._columns))
+        return take(take(vector, self._own_rows) * self._gains, np.argsort(self.structure.columns))
 
     def own(self, vector: Packed) -> Packed:
         """The part of a vector that lies in the problem's cone."""

@@ -10,6 +10,7 @@ Replacing Ξ by Ξ + σ and adding ε to ∇²L lets either side be eliminated. 
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from .._base.numerics import Packed, Unknowns, stored, take
 from .._cones.product import Frame
 from .._model.problem import Problem
 from .base import Backend, System
-from .dense import cholesky_solve, lifted_cholesky
+from .dense import lifted_cholesky
 from .jacobian import ConstantJacobian
 from .sides import InMultipliers
 
@@ -31,7 +32,6 @@ class StabilizedSystem(abc.ABC):
 
     def __init__(
         self,
-        means: Backend | ConstantJacobian,
         problem: Problem,
         point: tuple[Unknowns, Packed],
         frame: Frame,
@@ -45,11 +45,7 @@ class StabilizedSystem(abc.ABC):
         self.slopes = slopes = stored(slopes)
         root, compliance = jnp.sqrt(jnp.maximum(1 - slopes, 0)), slopes + stabilizer
         self.root, self._stiffness = stored((root, 1 / compliance))
-        self._factorize(means, self.root**2 * self._stiffness, shift)
-
-    @abc.abstractmethod
-    def _factorize(self, means: Backend | ConstantJacobian, D: Packed, shift: ArrayLike) -> None:
-        """Prepares `solve`."""
+        self._weights, self._shift = self.root**2 * self._stiffness, shift
 
     @abc.abstractmethod
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
@@ -67,16 +63,17 @@ class StabilizedSystem(abc.ABC):
         return first, -self.root * self.push(v) - self.slopes * y
 
 
-# Takes the arguments of a `StabilizedSystem` from the problem on.
+# Takes the arguments of a `StabilizedSystem`.
 Systems = Callable[..., StabilizedSystem]
 
 
 class UnknownsSystem(StabilizedSystem):
     """Eliminates y, which leaves the Newton system in x."""
 
-    def _factorize(self, means: Backend | ConstantJacobian, D: Packed, shift: ArrayLike) -> None:
-        assert callable(means)
-        self._factor = means(System(self.problem, self.model, self.hessian, self.frame, D))(shift)
+    def __init__(self, backend: Backend, *arguments: Any):
+        super().__init__(*arguments)
+        system = System(self.problem, self.model, self.hessian, self.frame, self._weights)
+        self._factor = backend(system)(self._shift)
         self.conclusive = self._factor.conclusive
 
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
@@ -92,18 +89,18 @@ class MultiplierSystem(StabilizedSystem):
     constraints, where U y = unrotate(u y).
     """
 
-    def _factorize(self, means: Backend | ConstantJacobian, D: Packed, shift: ArrayLike) -> None:
-        assert isinstance(means, ConstantJacobian)
+    def __init__(self, jacobian: ConstantJacobian, *arguments: Any):
+        super().__init__(*arguments)
         self._side = side = InMultipliers(self.problem, self.model)
         self._frame, self._rows = side.extended(self.frame), side.structure.indirect_rows
         direct = side.cone.mask(lambda group: group.direct)
-        self._yield = stored(jnp.where(direct, 1 / (side.padded(D) + shift), 0))
-        self._K, self._others = means.rotated(side, self._frame), self.frame.part(direct=False)
+        self._yield = stored(jnp.where(direct, 1 / (side.padded(self._weights) + self._shift), 0))
+        self._K, self._others = jacobian.rotated(side, self._frame), self.frame.part(direct=False)
         self._root = take(self.root, self._rows)
         matrix = self._K.gram(self._yield)
         for _ in range(2):
             matrix = jax.vmap(self._others.rotate, 1)(matrix) * self._root
-        self._lower = lifted_cholesky(matrix + jnp.diag(1 / take(self._stiffness, self._rows)))
+        self._factor = lifted_cholesky(matrix + jnp.diag(1 / take(self._stiffness, self._rows)))
         self.conclusive = jnp.asarray(True)
 
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
@@ -111,7 +108,7 @@ class MultiplierSystem(StabilizedSystem):
         forces = self._frame.rotate(side.placed(a, still))
         free = self._yield * (forces - side.padded(self.root * b * self._stiffness))
         target = self._root * self._others.rotate(K.pull(free)) - take(b, self._rows)
-        others = cholesky_solve(self._lower, target)
+        others = self._factor.solve(target)
         change = free - self._yield * K.push(self._others.unrotate(self._root * others))
         direct = -(b + self.root * side.own(change)) * self._stiffness
         is_direct = self.problem.cone.mask(lambda group: group.direct)

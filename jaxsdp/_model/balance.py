@@ -85,9 +85,8 @@ def _over_rows(problem: Problem, direct: Array, indirect: Array) -> Packed:
 def _of_unknowns(problem: Problem, jacobian: Array, counted: Array) -> Unknowns:
     """The largest coefficient of each unknown in the `counted` constraints."""
     structure = problem.structure
-    columns = np.concatenate([structure.direct_columns, structure.free_columns])
     free = jnp.zeros(len(structure.free_columns), counted.dtype)
-    direct = take(join(take(counted, structure.direct_rows), free), np.argsort(columns))
+    direct = take(join(take(counted, structure.direct_rows), free), np.argsort(structure.columns))
     indirect = jacobian * take(counted, structure.indirect_rows)
     return jnp.maximum(jnp.max(indirect, 1, initial=0), direct)
 

@@ -52,6 +52,11 @@ class Structure:
         """Whether f looks like a weighted sum of squares of the unknowns, plus a linear term."""
         return self.degree == 2 and not self.f.dependence[0].mixed
 
+    @property
+    def may_all_be_active(self) -> bool:
+        """Whether a linear problem, such as a Lyapunov inequality, can hold with equality."""
+        return self.linear and self.cone.dimension <= self.unknowns.dimension
+
     @functools.cached_property
     def direct_columns(self) -> np.ndarray:
         """The unknown that each coordinate of the direct groups is, in their order."""
@@ -66,6 +71,11 @@ class Structure:
     def free_columns(self) -> np.ndarray:
         """The unknowns that no direct constraint holds."""
         return np.setdiff1d(np.arange(self.unknowns.dimension), self.direct_columns)
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray:
+        """All the unknowns: the direct ones, and then the free ones."""
+        return np.concatenate([self.direct_columns, self.free_columns])
 
     @functools.cached_property
     def direct_rows(self) -> np.ndarray:

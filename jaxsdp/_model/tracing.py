@@ -555,6 +555,22 @@ def _takes_any_precision(primitive: core.Primitive) -> bool:
     return primitive.name in _LINEAR | _PRODUCTS or any(value is primitive for value in exported)
 
 
+def _by_inverse(equation: Equation, matrix: Array, target: Array) -> list[Array]:
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    (inverse,) = Operation.of(equation)(matrix, identity)
+    return [inverse @ target if equation.params["left_side"] else target @ inverse]
+
+
+def for_many(operator: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
+    """A linear operator, in the form that is fastest for as many vectors as `like` has entries.
+
+    The derivatives of a determinant solve with small factors, which LAPACK does slowly.
+    """
+    jaxpr, constants = trace(lambda vector: [operator(vector)], [like])
+    runner = Runner(jax.enable_x64.value, inverts=len(like))
+    return lambda vector: runner(jaxpr, *constants, vector)[0]
+
+
 @dataclasses.dataclass(frozen=True)
 class Runner:
     """Evaluates a jaxpr as a solver needs it: on no mesh, and with a forward rule for everything.
@@ -564,9 +580,11 @@ class Runner:
 
     x64: bool  # JAX's setting when the jaxpr was traced, which its derivative rules expect
     wide: bool = False  # float64 takes the place of float32, in the inputs and throughout
+    inverts: int = 0  # a triangular solve up to this side becomes a product with the inverse
 
     def __call__(self, jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
-        if self.wide or _known(_has_mesh, jaxpr) or uses(jaxpr, CUSTOM_VJP):
+        inverts = self.inverts and uses(jaxpr, "triangular_solve")
+        if self.wide or inverts or _known(_has_mesh, jaxpr) or uses(jaxpr, CUSTOM_VJP):
             return _interpret(jaxpr, inputs, self._constant, self._equation)
         return jax.core.eval_jaxpr(*_open(jaxpr), *inputs)
 
@@ -604,6 +622,8 @@ class Runner:
             return self(equation.params["jaxpr"], *inputs)
         if name in (CUSTOM_JVP, CUSTOM_VJP):
             return self._with_forward_rule(equation)(*inputs)
+        if name == "triangular_solve" and inputs[0].shape[-1] <= self.inverts:
+            return _by_inverse(equation, *inputs)
         if self.wide and not _takes_any_precision(equation.primitive):
             pairs = zip(inputs, equation.invars, strict=True)
             narrow = [

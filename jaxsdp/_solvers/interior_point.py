@@ -30,9 +30,8 @@ class InteriorPoint(Solver):
 
     def _run(self, task: Task) -> Outcome:
         cure = "Use Auto() or AugmentedLagrangian(), which can work matrix-free."
-        problem, structure = task.problem, task.problem.structure
+        problem = task.problem
         barrier = needs_barrier(problem)
         require_memory(barrier_bytes(problem) if barrier else convex_bytes(problem), problem, cure)
-        known = structure.affine, structure.convex, structure.degree <= 2
-        plan = Plan(task.tol, *known, has_convex=suits_convex(problem), has_barrier=barrier)
+        plan = Plan.of(task, has_convex=suits_convex(problem), has_barrier=barrier)
         return Driver(task, plan).solve()

@@ -86,10 +86,11 @@ class _Run:
         if remote is None or task.progress or outcome.history is not None:
             return self._with_verdict(stepped)
         now = method.iterate(state)
-        counted = outcome._replace(steps=outcome.steps + now.moved)
+        counted = outcome._replace(steps=outcome.steps + (started & now.moved))
         proof = is_farkas_proof(task.problem, outcome.start, now.dual * self.scale.dual)
-        skip = remote & started & ~proof & (counted.steps < self.stop)
-        return when(~skip, lambda _: self._with_verdict(stepped), stepped._replace(outcome=counted))
+        skip = remote & ~proof & (counted.steps < self.stop)
+        unjudged = _Carry(jnp.asarray(True), state, counted)
+        return when(~skip, lambda _: self._with_verdict(stepped), unjudged)
 
     def _with_verdict(self, carry: _Carry) -> _Carry:
         (started, state, outcome), method, tol = carry, self.method, self.task.tol

@@ -52,7 +52,10 @@ class Method(abc.ABC):
         """`Code.running` or why to stop; and the state, which may learn from the residual."""
 
     def is_remote(self, state: Any, tol: Scalar) -> Array | None:
-        """Whether the method will go on whatever the residual is. None if it never knows that."""
+        """Whether the iterate is finite, and so surely a passing one that it need not be judged.
+
+        None if the method never knows that. One that does serves only affine constraints.
+        """
         return None
 
     def is_feasible(self, state: Any) -> Array:

@@ -74,6 +74,7 @@ class Driver:
             trusted=state.minimum,
             hasty=state.current.residual <= self.task.tol,
             given=first if self.plan.warm else None,
+            opening=first if self.plan.newton_first and self.plan.convex else None,
         )
         limit = jnp.where(plain, SETTINGS.newton_steps, SETTINGS.correction_steps)
         outcome, last = run(method, self.task, scale, state.current, state.outcome, limit, wanted)

@@ -7,6 +7,7 @@ a threshold, each step ends with the correction, and so moves along a stratum.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -34,6 +35,7 @@ class _Settings(Settings):
     shift_share: float = 0.01  # of σ, added to ∇²L for directions that nothing depends on
     small: float = by_precision(1e-4, 1e-2)  # a |λ| that may be zero: the root of the default tol
     near: float = by_precision(1e-3, 1e-1)  # ‖F‖ of a pair that may be a solution as it stands
+    remote: float = 10  # times √tol: with a larger ‖F‖, a point is not even `inaccurate`
     kink_margin: float = 4  # over ‖F‖^⅓, whose constant depends on the problem
     drift: float = 1e3  # a value that is more steps than this from zero is not on its way there
     forcing: float = 0.1  # an iterative solve leaves this share of ‖F‖², within the next two
@@ -67,8 +69,23 @@ def _direction(system: StabilizedSystem, pair: Pair, inspect: Array) -> tuple:
     b = -system.root * pair.frame.rotate(pair.feasibility)
     a = jnp.where(inspect, probes(1, len(a))[0], a)
     goal = size * jnp.clip(size, settings.least_forcing, settings.most_forcing) * settings.forcing
-    v, y, definite = system.solve(a, b, jnp.where(inspect, settings.inspection_accuracy, goal))
+    goal = jnp.where(inspect, settings.inspection_accuracy, goal)
+    v, y, definite = system.solve(a, b, goal)
+
+    def refined(change: tuple[Unknowns, Packed]) -> tuple[Unknowns, Packed]:
+        first, second = jax.tree.map(jnp.subtract, (a, b), system.apply(*change))
+        return jax.tree.map(
+            jnp.add, change, system.solve(first, second, goal * settings.least_forcing)[:2]
+        )
+
+    if system.problem.structure.may_all_be_active:
+        v, y = when(_is_affine_at(pair), refined, (v, y))
     return v, pair.frame.unrotate(system.root * y), definite
+
+
+def _is_affine_at(pair: Pair) -> Array:
+    """For a linear problem, whether F is: a step with no error from σ then ends the solve."""
+    return jnp.all(pair.frame.signed < 0)
 
 
 def _remaining_error(before: Pair, after: Pair, v: Unknowns, dz: Packed) -> Scalar:
@@ -83,10 +100,8 @@ def _remaining_error(before: Pair, after: Pair, v: Unknowns, dz: Packed) -> Scal
 
 def _in_cones(problem: Problem, x: Unknowns, dual: Packed) -> tuple[Packed, Packed]:
     """Π(g) and Π(Z). For an interior-point solution, the parts of g − Z have half the digits."""
-    cone = problem.cone
-    return cone.decompose(problem.evaluate(x)[1]).positive_part(), cone.decompose(
-        -dual
-    ).negative_part()
+    of_slack, of_dual = map(problem.cone.decompose, (problem.evaluate(x)[1], -dual))
+    return of_slack.positive_part(), of_dual.negative_part()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +112,7 @@ class StabilizedNewton(Method):
     trusted: Array  # the start comes from a descent method, so its curvature needs no test
     hasty: Array  # the start is a solution already, so a step that does not contract is the last
     given: Array | None  # the start is the user's pair; None if it never is
+    opening: Array | None  # the solve of a convex problem begins here; None if none ever does
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> NewtonState:
         if problem.structure.linear:
@@ -126,7 +142,8 @@ class StabilizedNewton(Method):
 
     def step(self, problem: Problem, state: NewtonState) -> NewtonState:
         settings, pair, inspect = _Settings.of(problem.dtype), state.pair, state.inspect
-        sigma = settings.stabilizer_share * pair.size
+        exact = problem.structure.may_all_be_active & _is_affine_at(pair)
+        sigma = jnp.where(exact, 0, settings.stabilizer_share * pair.size)
         sigma = jnp.clip(sigma, settings.least_stabilizer, settings.most_stabilizer)
         system = self._system(problem, pair, sigma, inspect)
         v, dz, definite = _direction(system, pair, inspect)
@@ -151,6 +168,13 @@ class StabilizedNewton(Method):
     def iterate(self, state: NewtonState) -> Iterate:
         iterate = Iterate.of_pair(state.pair, self.phase, state.moved, sigma=state.stabilizer)
         return iterate._replace(slack=state.shown[0], dual=state.shown[1])
+
+    def is_remote(self, state: NewtonState, tol: Scalar) -> Array | None:
+        if self.opening is None:
+            return None
+        settings, size = _Settings.of(tol.dtype), state.pair.size
+        far = (size > settings.remote * jnp.sqrt(tol)) & jnp.isfinite(size)
+        return self.opening & far & ~state.progress.has_stalled(settings.patience)
 
     def terminate(
         self, state: NewtonState, residual: Scalar, tol: Scalar

@@ -15,7 +15,7 @@ from ..._base.control import select
 from ..._base.numerics import Scalar
 from ..._base.settings import Settings
 from ..._solution import Code, code, first_code, is_proof
-from ..task import Outcome, Point
+from ..task import Outcome, Point, Task
 
 
 class Stage(enum.IntEnum):
@@ -71,6 +71,7 @@ class State(NamedTuple):
     gap: Scalar  # the smallest |λ| where the plain Newton steps ended
     minimum: Array  # the best point is no saddle, as far as is known
     feasible: Array  # some run has ended at a feasible point
+    slow: Array  # the last global run took many steps
 
 
 class NewtonEnd(NamedTuple):
@@ -110,6 +111,11 @@ class Plan:
     polish: bool = True  # Newton steps are cheap enough to follow a global stage that succeeded
     warm: bool = False  # g is affine, and the start has multipliers
 
+    @classmethod
+    def of(cls, task: Task, **choices: bool) -> "Plan":
+        structure = task.problem.structure
+        return cls(task.tol, structure.affine, structure.convex, structure.degree <= 2, **choices)
+
     @property
     def may_decline(self) -> bool:
         """Whether the predictor-corrector comes first, and can leave that place to Newton steps."""
@@ -118,7 +124,9 @@ class Plan:
     def start(self, blank: Outcome) -> State:
         """Newton steps if they have a chance, and otherwise the first global stage."""
         zero, no, newton = jnp.zeros_like(self.tol), jnp.asarray(False), jnp.int32(Stage.newton)
-        state = State(newton, newton, blank, blank.point, code(Code.running), zero, zero, no, no)
+        state = State(
+            newton, newton, blank, blank.point, code(Code.running), zero, zero, no, no, no
+        )
         if self.newton_first:
             return state
         return state._replace(stage=self.next_global(state))
@@ -129,7 +137,7 @@ class Plan:
         # Only the barrier method jams in a way that new units can cure.
         resume = ~infeasible & self.has_barrier
         # So slow an approach shows that no solution is attained, and another start would repeat it.
-        crept = self._is_nearly_solved(state.outcome) & (state.outcome.steps > SETTINGS.slow_steps)
+        crept = self._is_nearly_solved(state.current) & state.slow
         useful = {
             Stage.warm_convex: self.has_convex and self.warm,
             Stage.convex: self.has_convex,
@@ -182,7 +190,9 @@ class Plan:
         point, feasible = end.outcome.point, state.feasible | end.feasible
         refuted = feasible & (end.outcome.code == Code.infeasible)
         reason = first_code((refuted, Code.stalled), otherwise=end.outcome.code)
-        state = self._with_verdict(state._replace(feasible=feasible), end.outcome, reason)
+        slow = end.outcome.steps - state.outcome.steps > SETTINGS.slow_steps
+        state = state._replace(feasible=feasible, slow=slow)
+        state = self._with_verdict(state, end.outcome, reason)
         # The predictor-corrector may have stopped because it met negative curvature.
         descended = (reason == Code.success) | ~is_one_of(state.stage, *CONVEX_STAGES) | self.convex
         state = state._replace(last_global=state.stage, current=point, minimum=descended)
@@ -202,8 +212,8 @@ class Plan:
         reason = jnp.where(is_proof(state.verdict), state.verdict, unproved)
         return state.outcome._replace(code=reason, interrupted=cut_short)
 
-    def _is_nearly_solved(self, outcome: Outcome) -> Array:
-        return outcome.point.residual <= self.tol**0.5
+    def _is_nearly_solved(self, point: Point) -> Array:
+        return point.residual <= self.tol**0.5
 
     def _with_best(self, state: State, outcome: Outcome) -> Outcome:
         best, new = state.outcome.point, outcome.point
@@ -219,7 +229,7 @@ class Plan:
         best, proof = self._with_best(state, outcome), is_proof(reason)
         # A point that is nearly a solution outweighs a later run's local claim that there is none.
         upheld = (reason == Code.unbounded) | (
-            proof & (~self._is_nearly_solved(best) | self.affine)
+            proof & (~self._is_nearly_solved(best.point) | self.affine)
         )
         # An earlier `infeasible` stands until a run comes near a solution or a feasible point.
         stands = (state.verdict == Code.infeasible) & ~proof & ~state.feasible

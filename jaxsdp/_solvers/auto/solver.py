@@ -18,9 +18,9 @@ def _suits_newton(task: Task) -> bool:
     They solve projections. With no curvature they need multipliers, or else must take every
     constraint as active.
     """
-    problem, structure = task.problem, task.problem.structure
+    structure = task.problem.structure
     if structure.linear:
-        return task.has_dual or problem.cone.dimension <= problem.size
+        return task.has_dual or structure.may_all_be_active
     return structure.separable
 
 
@@ -45,11 +45,8 @@ class Auto(Solver):
         # On affine constraints the interior-point methods do not jam, and a fallback would add a
         # third to the compile time.
         reliable = (convex and structure.convex) or (barrier and structure.affine)
-        plan = Plan(
-            task.tol,
-            structure.affine,
-            structure.convex,
-            structure.degree <= 2,
+        plan = Plan.of(
+            task,
             has_newton=True,
             has_convex=convex,
             has_barrier=barrier,

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..._base.control import select
 from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, largest, norm, probes
-from ..._linear.dense import cholesky_solve, images, rotated_jacobian
+from ..._linear.dense import images, rotated_jacobian
 from ..._model.problem import Problem
 from ..line_search import Trial, backtrack, sufficient_decrease
 from .barrier_settings import BarrierSettings
@@ -133,7 +133,7 @@ class Step:
         if self.problem.structure.affine:
             return jnp.zeros_like(move)
         error = self.frame.rotate(g - self.model.g - self.model.push(move[:-1]))
-        return -cholesky_solve(direction.metric, self.jacobian @ (self.weights * error))
+        return -direction.metric.solve(self.jacobian @ (self.weights * error))
 
     def search(self, direction: Direction, length: Scalar) -> Trial:
         """Backtracks, and before each halving bends the step by second-order corrections."""

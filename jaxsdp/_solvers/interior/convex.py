@@ -65,8 +65,6 @@ class PredictorCorrector(Method):
     def __init__(self, problem: Problem, again: Array, warm: Array | None, first: Array):
         self._first = first
         self._jacobian, self._again, self._warm = ConstantJacobian.of(problem), again, warm
-        settings = ConvexSettings.of(problem.dtype)
-        self._depth = jnp.where(again, settings.second_start, settings.start).astype(problem.dtype)
         self._curvature = functools.partial(_curvature, problem)
         if problem.structure.degree <= 2:
             constant = _curvature(problem, jnp.zeros(problem.size, problem.dtype))
@@ -80,12 +78,16 @@ class PredictorCorrector(Method):
         memory = Memory(jnp.zeros(size, bool), search & (problem.structure.degree <= 2), no)
         running, progress = code(Code.running), Progress.at(jnp.full_like(mu, jnp.inf))
         zero, none = jnp.zeros_like(mu), jnp.int32(0)
-        return State(x, slack, dual, mu, zero, zero, no, memory, no, none, running, progress)
+        return State(x, slack, dual, mu, zero, no, zero, no, memory, no, none, running, progress)
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> State:
-        pair, error = first_pair(problem, x, dual, self._depth, self._warm)
+        model = problem.linearize(x)
+        (slack, dual), error = first_pair(problem, model, dual, self._again, self._warm)
         near = self._first & (error < ConvexSettings.of(x.dtype).near)
-        return self._state(problem, x, *pair)._replace(verdict=first_code((near, Code.stalled)))
+        finite = jnp.isfinite(model.f + jnp.sum(model.gradient) + jnp.sum(model.g))
+        gap = jnp.where(finite, slack @ dual / (1 + jnp.abs(model.f)), 0)
+        verdict = first_code((near, Code.stalled))
+        return self._state(problem, x, slack, dual)._replace(gap=gap, verdict=verdict)
 
     def step(self, problem: Problem, state: State) -> State:
         hessian, convex = self._curvature(state.x)
@@ -94,18 +96,21 @@ class PredictorCorrector(Method):
         goal = step.centering(predictor)
         guess = step.better_guess(predictor, goal, trust=~self._again)
         direction, surprise = step.within_model(step.corrector(guess, goal))
-        after = _if_interior(problem, step.moved(direction, surprise))
+        after = step.moved(direction, surprise)
+        inside = _is_interior(problem, after)
         if problem.structure.degree <= 2:
             feasible = step.is_feasible_after(direction.lengths[0])
             suspect = after.has_ray | may_be_ray(step.model.gradient @ after.x)
             after = when(suspect, functools.partial(self._certified, problem, feasible), after)
         retry = ~direction.accurate & ~state.memory.careful
+        stuck = ~convex | (~inside & ~retry)
         unmoved = state._replace(
             memory=step.system.memory._replace(careful=retry),
             moved=jnp.asarray(False),
-            verdict=first_code((~convex, Code.stalled)),
+            brisk=jnp.asarray(False),
+            verdict=first_code((stuck, Code.stalled)),
         )
-        return select(retry | ~convex, unmoved, after)
+        return select(retry | stuck, unmoved, after)
 
     def _certified(self, problem: Problem, feasible: Array, state: State) -> State:
         """Looks for a ray along which f falls. That needs a feasible point to start at."""
@@ -113,18 +118,18 @@ class PredictorCorrector(Method):
         verdict = first_code((ray & feasible, Code.unbounded), otherwise=state.verdict)
         restart = ray & ~state.has_ray & ~feasible
         origin = jnp.zeros_like(state.x)
-        pair = cold_start(problem, problem.evaluate(origin)[1], self._depth)
+        pair = cold_start(problem, problem.evaluate(origin)[1], self._again)
         afresh = self._state(problem, origin, *pair)._replace(has_ray=restart, moved=state.moved)
         return select(restart, afresh, state._replace(verdict=verdict))
 
     def iterate(self, state: State) -> Iterate:
-        x = jnp.where(state.verdict == Code.nonfinite, jnp.nan, state.x)
-        iterate = Iterate(x, state.dual, state.slack, Phase.interior_point, {"mu": state.mu})
+        iterate = Iterate(state.x, state.dual, state.slack, Phase.interior_point, {"mu": state.mu})
         return iterate._replace(moved=state.moved)
 
     def is_remote(self, state: State, tol: Scalar) -> Array:
         settings = ConvexSettings.of(tol.dtype)
-        wide = state.gap > settings.remote * jnp.sqrt(tol)
+        least = jnp.where(state.brisk, settings.unfinished * tol, settings.remote * jnp.sqrt(tol))
+        wide = (state.gap > least) & jnp.isfinite(state.gap)
         return wide & (state.verdict == Code.running) & (state.crawl < settings.patience)
 
     def terminate(self, state: State, residual: Scalar, tol: Scalar) -> tuple[Array, State]:
@@ -133,16 +138,15 @@ class PredictorCorrector(Method):
         progress = state.progress.after(residual, settings.gain, watched & state.moved)
         lost = (least < settings.lost_below) & (residual > settings.lost_by * least)
         jammed = (state.crawl >= settings.patience) & ~self._again
-        outside = state.verdict == Code.nonfinite
         reason = first_code(
             ((residual <= tol) & state.moved, Code.success),  # only a step tests the curvature
-            (progress.has_stalled(settings.patience) | lost | jammed | outside, Code.stalled),
+            (progress.has_stalled(settings.patience) | lost | jammed, Code.stalled),
             otherwise=state.verdict,
         )
         return reason, state._replace(progress=progress)
 
 
-def _if_interior(problem: Problem, state: State) -> State:
+def _is_interior(problem: Problem, state: State) -> Array:
     """A slack or a multiplier that rounding has pushed out of its cone must not be judged."""
     barriers = jax.vmap(problem.cone.log_det)(jnp.stack([state.slack, state.dual]))
-    return state._replace(verdict=first_code((~jnp.isfinite(jnp.sum(barriers)), Code.nonfinite)))
+    return jnp.isfinite(jnp.sum(barriers) + jnp.sum(state.x))

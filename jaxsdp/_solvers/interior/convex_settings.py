@@ -7,6 +7,9 @@ class ConvexSettings(Settings):
     # The start
     start: float = 5  # S and Z start this far inside, which suits most problems
     second_start: float = 1e3  # too near costs many steps, and too far only a few
+    roomy: float = 1e-3  # an x this deep inside every cone starts with S = g
+    least_force: float = 1e-3  # and with a Z of at least this, and this share
+    feasible_start: float = 0.2  # of ∇f, which curvature will shrink
     warm_share: float = 0.2  # a warm start's μ, over its squared error: √μ is how far S and Z move
     near: float = by_precision(1e-4, 1e-2)  # a smaller error is left to Newton steps
     useless: float = 1e1  # and with a larger one, a cold start is better
@@ -34,6 +37,8 @@ class ConvexSettings(Settings):
     # The end
     feasible: float = by_precision(1e-8, 1e-4)  # the violation of a point that starts a ray
     remote: float = 3  # times √tol: with a wider gap, a point is not even `inaccurate`
+    unfinished: float = 3  # times tol: with a wider gap it is no `success`, so a brisk step goes on
+    brisk: float = 0.3  # of the gap
     gain: float = 0.9  # of the residual, for a step to count as progress
     patience: int = 6
     watch_below: float = 1e-3  # far from a solution the residual may well rise

@@ -4,14 +4,19 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.control import select
-from ..._base.numerics import Packed, Scalar, Spectrum, Unknowns, largest
+from ..._base.numerics import Packed, Scalar, Spectrum, largest
 from ..._cones.product import Frame
-from ..._model.problem import Problem
+from ..._model.problem import Model, Problem
 from .convex_settings import ConvexSettings
 
 
-def cold_start(problem: Problem, g: Packed, depth: Scalar) -> tuple[Packed, Packed]:
-    identity = problem.cone.identity(g)
+def _depth(again: Array, like: Array) -> Scalar:
+    settings = ConvexSettings.of(like.dtype)
+    return jnp.where(again, settings.second_start, settings.start).astype(like.dtype)
+
+
+def cold_start(problem: Problem, g: Packed, again: Array) -> tuple[Packed, Packed]:
+    identity, depth = problem.cone.identity(g), _depth(again, g)
     return depth * jnp.maximum(largest(g), 1) * identity, depth * identity
 
 
@@ -30,22 +35,40 @@ def _kept_inside(frame: Frame, g: Packed, depth: Scalar) -> tuple[Spectrum, Scal
     return jnp.where(lowest > ConvexSettings.of(g.dtype).inside, frame.values, size), depth * size
 
 
+def _is_well_inside(frame: Frame) -> Array:
+    settings, values = ConvexSettings.of(frame.values.dtype), frame.values
+    deep = values > settings.roomy * jnp.maximum(largest(values), 1)
+    return jnp.all(jnp.where(frame.cone.equal_values, jnp.abs(values) < settings.near, deep))
+
+
+def _from_point(problem: Problem, model: Model, frame: Frame, again: Array) -> tuple:
+    """S and μ with no multipliers, and whether they are better than `cold_start`.
+
+    With curvature they are if x is feasible: an S far from g would drag x away, and ∇f with it.
+    """
+    settings, degree = ConvexSettings.of(problem.dtype), problem.structure.degree
+    values, mu = _kept_inside(frame, model.g, _depth(again, model.g))
+    feasible = _is_well_inside(frame) & ~again & (degree > 1)
+    force = jnp.maximum(settings.feasible_start * largest(model.gradient), settings.least_force)
+    return values, jnp.where(feasible, force * largest(frame.values), mu), feasible | (degree > 2)
+
+
 def first_pair(
-    problem: Problem, x: Unknowns, dual: Packed, depth: Scalar, warm: Array | None
+    problem: Problem, model: Model, dual: Packed, again: Array, warm: Array | None
 ) -> tuple[tuple[Packed, Packed], Scalar]:
     """S and Z, and the largest entry of F at a `warm` start. `warm` is None if none ever is."""
-    model, cone, polynomial = problem.linearize(x), problem.cone, problem.structure.degree <= 2
-    cold, error = cold_start(problem, model.g, depth), jnp.full_like(depth, jnp.inf)
-    if warm is None and polynomial:
+    cone, cold = problem.cone, cold_start(problem, model.g, again)
+    error = jnp.full_like(model.f, jnp.inf)
+    if warm is None and problem.structure.linear:
         return cold, error
     dual = 0 * dual if warm is None else jnp.where(warm, dual, 0)
     frame = cone.decompose(model.g - dual)
-    values, mu = _kept_inside(frame, model.g, depth)
+    values, mu, useful = _from_point(problem, model, frame, again)
     if warm is not None:
         F = model.gradient - model.pull(dual), frame.positive_part() - model.g
         error = jnp.where(warm, jnp.maximum(*map(largest, F)), error)
-        values, mu = select(warm, _smoothed(frame, error), (values, mu))
+        close = (error < ConvexSettings.of(error.dtype).useless) | (problem.structure.degree > 2)
+        values, mu, useful = select(warm, (*_smoothed(frame, error), close), (values, mu, useful))
     slack = jnp.where(cone.equal, 0, frame.compose(values))
     pair = slack, jnp.where(cone.equal, dual, frame.compose(mu / values))
-    useful = error < ConvexSettings.of(x.dtype).useless
-    return select(useful, pair, cold) if polynomial else pair, error
+    return select(useful, pair, cold), error

@@ -24,6 +24,7 @@ class State(NamedTuple):
     dual: Packed
     mu: Scalar
     gap: Scalar  # ⟨S, Z⟩ over 1 + |f|
+    brisk: Array  # the last step was accurate, and cut the gap well
     surprise: Scalar  # the error of the last step's model of ∇f
     has_ray: Array  # f falls along a ray, so all that is left is to find a feasible point
     memory: Memory
@@ -169,6 +170,7 @@ class Step:
             dual=Z,
             mu=self.mu,
             gap=S @ Z / (1 + jnp.abs(self.model.f)),
+            brisk=(S @ Z < self.settings.brisk * self.degree * self.mu) & ~state.memory.careful,
             surprise=surprise,
             memory=self.system.memory,
             moved=jnp.asarray(True),

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..._base.control import when
 from ..._base.numerics import Packed, Scalar, divide, epsilon
-from ..._linear.dense import Square, cholesky, cholesky_solve, eigh_in_metric, gram, lifted_cholesky
+from ..._linear.dense import Cholesky, Square, cholesky, eigh_in_metric, gram, lifted_cholesky
 from .barrier_settings import BarrierSettings
 
 
@@ -17,10 +17,12 @@ class Direction(NamedTuple):
     change: Packed  # of the slack, in the frame
     decrement: Scalar
     negative: Scalar  # the lowest eigenvalue in the metric, or zero for a definite matrix
-    metric: Square  # the Cholesky factor of the matrix's convex part
+    metric: Cholesky  # of the matrix's convex part
 
 
-def _reflected(matrix: Square, metric: Square, gradient: Array, mu: Scalar) -> tuple[Array, Scalar]:
+def _reflected(
+    matrix: Square, metric: Cholesky, gradient: Array, mu: Scalar
+) -> tuple[Array, Scalar]:
     """The Newton direction with the eigenvalues, in the metric, replaced by their sizes.
 
     Unlike a shift, this leaves the step whole wherever the curvature is positive.
@@ -48,18 +50,18 @@ class _Refinement(NamedTuple):
 
 
 def _refined(
-    curvature: Square, jacobian: Array, weights: Packed, lower: Square, right: tuple
+    curvature: Square, jacobian: Array, weights: Packed, factor: Cholesky, right: tuple
 ) -> tuple[Array, Packed]:
     """Conjugate gradients on the true residual, with the factor as the preconditioner.
 
     The factor is of a matrix that squares the condition of J, and may have lost the directions
     along the boundary. Each pass restores one.
     """
-    (stationarity, target), settings = right, BarrierSettings.of(lower.dtype)
+    (stationarity, target), settings = right, BarrierSettings.of(weights.dtype)
 
     def improve(last: _Refinement) -> _Refinement:
         error = jacobian @ (target - weights * last.change) - stationarity - curvature @ last.move
-        guess = cholesky_solve(lower, error)
+        guess = factor.solve(error)
         energy = error @ guess
         search = guess + divide(energy, last.energy) * last.search
         image = search @ jacobian
@@ -75,7 +77,7 @@ def _refined(
         )
         return (last.passes < settings.passes) | gaining
 
-    zero, origin = jnp.zeros((), lower.dtype), jnp.zeros_like(stationarity)
+    zero, origin = jnp.zeros((), weights.dtype), jnp.zeros_like(stationarity)
     start = _Refinement(jnp.int32(0), origin, jnp.zeros_like(target), origin, zero, zero, zero)
     end = jax.lax.while_loop(unfinished, improve, start)
     return end.move, end.change
@@ -93,7 +95,7 @@ def newton_direction(
     """Solves (H + diag(stiffness) + J D Jᵀ) d = J target − stationarity."""
     convex = gram(jacobian, weights) + jnp.diag(stiffness)
     metric = lifted_cholesky(convex + jnp.diag(jnp.abs(jnp.diagonal(hessian))))
-    lower, definite = cholesky(convex + hessian)
+    factor, definite = cholesky(convex + hessian)
     gradient = stationarity - jacobian @ target
 
     def indefinite(_: tuple) -> tuple:
@@ -101,6 +103,6 @@ def newton_direction(
         return move, move @ jacobian, negative
 
     curvature = hessian + jnp.diag(stiffness)
-    move, change = _refined(curvature, jacobian, weights, lower, (stationarity, target))
+    move, change = _refined(curvature, jacobian, weights, factor, (stationarity, target))
     move, change, negative = when(~definite, indefinite, (move, change, 0 * mu))
     return Direction(move, change, -(gradient @ move), negative, metric)
