@@ -9,11 +9,11 @@ import pytest
 
 from jaxsdp import PSD, NonNegative, SecondOrder, Symmetric, Zero
 from jaxsdp._base.chunks import in_chunks
-from jaxsdp._base.numerics import solve_lower
+from jaxsdp._base.numerics import power_of_two, solve_lower
 from jaxsdp._cones.psd import PSDCone
-from jaxsdp._linear import sparse
+from jaxsdp._linear import matrix_free, sparse
 from jaxsdp._linear.choice import stabilized_systems
-from jaxsdp._linear.dense import lifted_cholesky, reorthogonalized
+from jaxsdp._linear.dense import hessian_matrix, lifted_cholesky, reorthogonalized
 from jaxsdp._linear.jacobian import ConstantJacobian
 from jaxsdp._linear.least_norm import least_norm
 from jaxsdp._linear.sides import InMultipliers, InUnknowns, smaller_side
@@ -105,6 +105,59 @@ def test_each_side_gives_the_pseudoinverse(kind):
     assert np.linalg.norm(matrix @ expected - target) > 0.1
     np.testing.assert_allclose(matrix @ solution, matrix @ expected, atol=1e-7)
     assert np.linalg.norm(solution) < 2 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("crowded", [False, True])
+def test_the_preconditioner_of_a_projection_leaves_nothing_to_iterate_on(crowded, monkeypatch):
+    """Its other constraints pick one entry of each cone, or many."""
+
+    def g(x):
+        X, s, v, t = x
+        rows = (
+            Zero(X[0, 1:] - 2 * s[1] + v[2] + t),
+            NonNegative(jnp.trace(X) if crowded else X[2, 2]),
+        )
+        return *rows, -X, NonNegative(s), SecondOrder(v)
+
+    x0 = Symmetric(np.eye(4)), np.zeros(2), np.zeros(3), np.zeros(())
+    problem, _ = build_problem(lambda x: sum(jnp.sum(own**2) for own in x), g, x0, OMITTED)
+    problem = problem.scaled(
+        Scale(jnp.full(problem.size, 2.0), jnp.asarray(3.0), np.full(problem.cone.dimension, 0.5))
+    )
+    a, (G, b) = RNG.normal(size=problem.size), RNG.normal(size=(2, problem.cone.dimension))
+    monkeypatch.setattr(matrix_free, "_MAX_PRODUCTS", 0)
+
+    def solved(linear):
+        frame = problem.cone.decompose(G)
+        systems = stabilized_systems(problem, linear)
+        return systems(problem, (0 * a, 0 * G), frame, frame.slopes(), 1e-3, 1e-3).solve(a, b, 0.0)[
+            0
+        ]
+
+    found, expected = jax.jit(lambda: (solved("matrix_free"), solved("dense")))()
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda W: jnp.log(jnp.linalg.cholesky(W).diagonal()).sum(),
+        lambda W: jnp.linalg.slogdet(W)[1] + jnp.linalg.inv(W)[0, 1],
+    ],
+    ids=["cholesky", "lu"],
+)
+def test_a_hessian_by_inverted_factors(f):
+    problem, x = build_problem(f, None, Symmetric(FULL[:4] @ FULL[:4].T), OMITTED)
+    found = jax.jit(lambda x: hessian_matrix(problem, problem.hessian(x, None)))(x)
+    expected = jax.jit(jax.hessian(lambda x: problem.evaluate(x)[0]))(x)
+    np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_powers_of_two_are_exact_and_stay_in_range(dtype):
+    found = power_of_two(jnp.array([-np.inf, -100.4, 0, 2.6, np.inf], dtype))
+    kind = np.finfo(dtype)
+    assert found.tolist() == [kind.tiny, 2.0**-100, 1, 8, 2.0 ** (kind.maxexp - 1)]
 
 
 @pytest.mark.parametrize("size", [2, 7, 40])

@@ -132,6 +132,13 @@ def test_a_linear_problem_that_crept_near_its_infimum_gets_no_second_try(steps, 
     assert LINEAR.after_newton(state, end).stage == stage
 
 
+def test_a_long_warm_try_does_not_cost_the_second_cold_one():
+    state = globally(WARM, first_global(WARM), 1.0, steps=90)
+    state = globally(WARM, state, 1e-6, steps=110)
+    end = NewtonEnd(outcome(1e-6, steps=111), 1.0, jnp.asarray(1e-2), jnp.asarray(False))
+    assert WARM.after_newton(state, end).stage == Stage.convex_again
+
+
 def test_newton_steps_come_first_after_all_if_the_convex_stage_declines():
     state = globally(CURVED, start(CURVED), 1e3, steps=0)
     assert state.stage == Stage.newton and state.outcome.rounds == 0 and not state.minimum
