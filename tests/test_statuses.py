@@ -31,9 +31,11 @@ def test_random_units_leave_the_value_right(name, precision):
     assert right.all() and set(statuses) <= {"success", "inaccurate"}
 
 
-@pytest.mark.parametrize("name", ["infeasible correlation", "unbounded Lyapunov matrix"])
+@pytest.mark.parametrize(
+    "name", ["infeasible correlation", "unbounded Lyapunov matrix", "unbounded hyperbola"]
+)
 def test_random_units_leave_the_verdict_right(name):
-    assert set(units.sweep(name, 20, "float64")[0]) == {name.split()[0]}
+    assert set(units.sweep(name, 84, "float64")[0]) == {name.split()[0]}
 
 
 def test_a_solution_far_from_the_start():

@@ -340,7 +340,7 @@ def _with_ray(rng):
 
 
 def _with_flat_ray(rng):
-    """The same, with a square that does not change along the ray."""
+    """The same, with a term that does not change along the ray."""
     (F, c, d), a = _ray(rng), rng.normal(size=3)
     return (F, c, a - d * (a @ d) / (d @ d)), np.nan
 
@@ -380,6 +380,12 @@ HOPELESS = {
     "unbounded LMI": Family(_with_ray, _linear, _in_pencil, VECTOR),
     "unbounded quadratic": Family(
         _with_flat_ray, lambda x, data: _linear(x, data) + (data[2] @ x[0]) ** 2, _in_pencil, VECTOR
+    ),
+    "unbounded hyperbola": Family(
+        _with_flat_ray,
+        lambda x, data: _linear(x, data) + jnp.hypot(1, data[2] @ x[0]),
+        _in_pencil,
+        VECTOR,
     ),
     "unbounded Lyapunov matrix": Family(
         _lyapunov, lambda x, _: -jnp.trace(x[0]), _stability, (MATRIX,)

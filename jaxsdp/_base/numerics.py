@@ -37,12 +37,22 @@ def norm(vector: Array, axis: int | None = None) -> Array:
 
 def small_product(first: Array, second: Array) -> Array:
     """The matrix product. For tiny matrices a fused sum is ten times faster than a library call."""
+    return first @ second if first.shape[-1] > UNROLLED_SIZE else _unrolled_product(first, second)
+
+
+@jax.custom_jvp
+def _unrolled_product(first: Array, second: Array) -> Array:
     inner = first.shape[-1]
-    if inner > UNROLLED_SIZE:
-        return first @ second
     columns = jax.lax.split(first, [1] * inner, first.ndim - 1)
     rows = jax.lax.split(second, [1] * inner, second.ndim - 2)
-    return functools.reduce(jnp.add, map(jnp.multiply, columns, rows))
+    return stored(functools.reduce(jnp.add, map(jnp.multiply, columns, rows)))
+
+
+# The transpose of the sum would be one slow reduction for each of its terms.
+_unrolled_product.defjvps(
+    lambda change, _, first, second: change @ second,
+    lambda change, _, first, second: first @ change,
+)
 
 
 def solve_lower(lower: Array, targets: Array, transposed: bool = False) -> Array:

@@ -26,7 +26,8 @@ def _absolute_rule(cone: ProductCone, values: list, operands: list, changes: lis
     inverse = divide(2.0, left + right)
     change = jax.lax.custom_linear_solve(
         lambda change: cone.product(absolute, change),
-        cone.product(point, changes[0]),
+        # As a derivative, the product has a fast transpose.
+        jax.jvp(functools.partial(cone.product, point), (point,), (changes[0],))[1],
         lambda _, target: inverse * target,
         symmetric=True,
     )

@@ -30,6 +30,7 @@ class _Settings(Settings):
     most_allowance: float = by_precision(1e3, 1e1)  # so that huge multipliers excuse no wrong point
     least_reach: float = by_precision(1e-6, 1e-3)  # of a unit, for an unknown that is zero
     worst_case: float = 0.1  # the weight of Σ|∂ⱼL||xⱼ|, in which no errors cancel
+    fallen: float = by_precision(1e6, 1e4)  # an f this many units below zero may be on a ray
     probes: int = 2  # products with random vectors that estimate the size of a row
 
 
@@ -38,7 +39,8 @@ class _Sizes(NamedTuple):
 
     f: Scalar  # the change of f over a unit of x
     bend: Scalar  # xᵀ|∇²f|x
-    steady: bool  # the curvature is a quadratic's. Any other may be huge here, and excuses no gap
+    level: Array  # f has not fallen so far that the curvature can excuse nothing
+    steady: Array  # and it is a quadratic's. Any other may be huge here, and excuses no gap
     force: Unknowns  # the size of each entry of ∇f
     allowance: Unknowns  # for the rounding errors of g′*Z
 
@@ -61,8 +63,10 @@ def _sizes(problem: Problem, model: Model, start: Scale, x: Unknowns, dual: Pack
     force = slope + curvature + noise
     terms = root_mean_square(jax.vmap(model.pull)(dual * probes(settings.probes, len(dual))))
     allowance = jnp.minimum(settings.rounding * terms, settings.most_allowance * force)
-    f = largest((slope + quadratic * curvature) * unit)
-    return _Sizes(f, over_x @ size, quadratic, force, allowance)
+    # Far along a ray, the curvature across it would excuse the whole slope along it.
+    level = model.f > -settings.fallen * start.f
+    f = largest((slope + (quadratic & level) * curvature) * unit)
+    return _Sizes(f, over_x @ size, level, quadratic & level, force, allowance)
 
 
 def _relative(error: Array, size: Array, allowance: Array) -> Array:
@@ -95,8 +99,8 @@ def _objective_error(
     worth += settings.rounding * terms + settings.floor * sizes.f
     gap = jnp.abs(dual @ slack) + jnp.abs(dual @ (model.g - slack))
     drift = jnp.maximum(jnp.abs(lagrangian @ x), settings.worst_case * jnp.abs(lagrangian) @ size)
-    drift /= worth + settings.spread * sizes.bend + sizes.allowance @ size
-    gap /= worth + settings.spread * sizes.bend if sizes.steady else worth
+    drift /= worth + sizes.level * settings.spread * sizes.bend + sizes.allowance @ size
+    gap /= worth + sizes.steady * settings.spread * sizes.bend
     return jnp.maximum(gap, drift)
 
 
