@@ -49,6 +49,10 @@ class Driver:
     linear: Linear = "auto"
     fallback: Method | None = None
 
+    @property
+    def _chunk(self) -> int:
+        return chunk_size(self.task.problem, is_like_projection(self.task.problem))
+
     def prepare(self, state: State) -> tuple[State, Scale]:
         """Puts the origin of the next stage in `current`, and measures the units there."""
         task, first = self.task, state.outcome.rounds == 0
@@ -105,7 +109,7 @@ class Driver:
 
     def _round(self, state: State) -> State:
         """Runs one stage."""
-        plan, stage = self.plan, state.stage
+        plan, stage, dense = self.plan, state.stage, chunk_size(self.task.problem, False)
         state, scale = self.prepare(state)
         for present, stages, runner in (
             (plan.has_newton, NEWTON_STAGES, self.run_newton),
@@ -115,7 +119,12 @@ class Driver:
         ):
             if present:
                 wanted = is_one_of(stage, *stages)
-                state = when(wanted, functools.partial(runner, scale, wanted), state)
+                update = functools.partial(runner, scale, wanted)
+                # Chunks that suit products would make a dense stage reserve far too much memory.
+                if stages in (CONVEX_STAGES, BARRIER_STAGES) and dense < self._chunk:
+                    state = in_chunks(wanted, update, state, dense)
+                else:
+                    state = when(wanted, update, state)
         return state
 
     def unfinished(self, state: State) -> Array:
@@ -133,11 +142,9 @@ class Driver:
         return blank._replace(start=measure_scale(task.problem, typical, ones, jnp.asarray(True)))
 
     def solve(self) -> Outcome:
-        chunk = chunk_size(self.task.problem, is_like_projection(self.task.problem))
-
         def advance(state: State) -> State:
             kind = self.unfinished(state) * (state.stage + 1)
-            return in_chunks(kind, self._round, state, chunk)
+            return in_chunks(kind, self._round, state, self._chunk)
 
         end = jax.lax.while_loop(self.unfinished, advance, self.plan.start(self._blank()))
         return self.plan.conclude(end, self.task.max_steps)
