@@ -1,4 +1,4 @@
-"""One process of a sharded batch: mesh_worker.py PORT PROCESSES DEVICES INDEX."""
+"""One process of a sharded batch: mesh_worker.py OUTPUT PORT PROCESSES DEVICES INDEX."""
 
 import re
 import sys
@@ -10,33 +10,29 @@ from problems import correlation
 
 import jaxsdp
 
-port, processes, devices, index = map(int, sys.argv[1:])
+port, processes, devices, index = map(int, sys.argv[2:])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", devices)
 if processes > 1:
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, processes, index, coordinator_bind_address=address)
-mesh = jax.make_mesh((2, processes * devices // 2), ("rows", "columns"))
+count = processes * devices
+mesh = jax.make_mesh((2, count // 2), ("rows", "columns")) if count > 1 else None
 
 Cs = correlation.random_matrices(22, 4)
 Cs[5] *= 1e3
 
 
-def with_gradient(mesh):
-    def loss(Cs):
-        x0 = jaxsdp.Symmetric(np.eye(4))
-        solution = jaxsdp.solve_batch(correlation.f, correlation.g, x0, Cs, mesh=mesh, chunk_size=3)
-        return solution.x[:, 0, 1].sum(), (solution.x, solution.success)
-
-    return jax.jit(jax.grad(loss, has_aux=True)).lower(Cs).compile()
+def loss(Cs):
+    x0 = jaxsdp.Symmetric(np.eye(4))
+    solution = jaxsdp.solve_batch(correlation.f, correlation.g, x0, Cs, mesh=mesh, chunk_size=3)
+    return solution.x[:, 0, 1].sum(), (solution.x, solution.success)
 
 
-sharded = with_gradient(mesh)
+sharded = jax.jit(jax.grad(loss, has_aux=True)).lower(Cs).compile()
 gradient, (x, success) = process_allgather(sharded(Cs), tiled=True)
-expected_gradient, (expected, _) = with_gradient(None)(Cs)
 assert success.all()
-np.testing.assert_allclose(x, expected, atol=1e-10)
-np.testing.assert_allclose(gradient, expected_gradient, atol=1e-9)
+np.savez(sys.argv[1], x=x, gradient=gradient)
 collective = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute)(-start)?\(")
 assert not [
     line for line in sharded.as_text().splitlines() if collective.search(line) and "while" in line

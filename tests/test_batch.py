@@ -76,26 +76,34 @@ def test_bad_batches(args, options, message):
         jaxsdp.solve_batch(lambda x, a: x**2, None, 0.0, args, **options)
 
 
-@pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 1)])
-def test_a_mesh_gives_the_answers_of_one_device(processes, devices):
+def on_devices(folder, processes, devices):
+    """What each process found."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment["PYTHONPATH"] = str(ROOT / "benchmarks")
-    command = [
-        sys.executable,
-        str(ROOT / "tests" / "mesh_worker.py"),
-        *map(str, (port, processes, devices)),
-    ]
+    command = sys.executable, ROOT / "tests" / "mesh_worker.py"
+    outputs = [folder / f"{processes}-{devices}-{index}.npz" for index in range(processes)]
     workers = [
-        subprocess.Popen([*command, str(index)], env=environment) for index in range(processes)
+        subprocess.Popen(
+            [*command, output, *map(str, (port, processes, devices, index))], env=environment
+        )
+        for index, output in enumerate(outputs)
     ]
     try:
         assert [worker.wait(timeout=400) for worker in workers] == [0] * processes
     finally:
         for worker in workers:
             worker.kill()
+    return [dict(np.load(output)) for output in outputs]
+
+
+def test_a_mesh_in_one_process_or_two_gives_the_answers_of_one_device(tmp_path):
+    (expected,) = on_devices(tmp_path, 1, 1)
+    for found in on_devices(tmp_path, 1, 4) + on_devices(tmp_path, 2, 1):
+        np.testing.assert_allclose(found["x"], expected["x"], atol=1e-10)
+        np.testing.assert_allclose(found["gradient"], expected["gradient"], atol=1e-9)
 
 
 @pytest.mark.parametrize("size", [4, 100])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from problems import unattained, units, workloads
 
 import jaxsdp
@@ -87,6 +88,15 @@ def test_a_quadratic_is_handed_over_only_if_it_is_not_convex():
     np.testing.assert_allclose(solutions.objective, least, atol=1e-8)
     phases = [Phase.interior_point, Phase.newton, Phase.newton]
     assert list(solutions.history.phase[:, 0]) == phases and solutions.steps[0] < 12
+
+
+def test_a_lyapunov_inequality_takes_one_step():
+    work = workloads.lyapunov(5)
+    for A in work.batch(10):
+        solution = work.solve(A)
+        expected = scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(5))
+        assert solution.success and solution.steps == 1
+        np.testing.assert_allclose(solution.x, expected, atol=1e-10)
 
 
 def test_an_infimum_that_is_not_attained_is_approached():

@@ -34,7 +34,6 @@ def verdicts(report, names=NAMES):
 @pytest.mark.parametrize("name", VERDICTS)
 def test_published_verdicts_in_any_basis_and_scale(name):
     case, rng = published.CASES[name](), np.random.default_rng(0)
-    assert verdicts(diagnose(case.f, case.g, case.x, case.dual), VERDICTS[name]) == VERDICTS[name]
     duals, structure = jax.tree.flatten(case.dual)
 
     def g(x, args):
@@ -44,11 +43,11 @@ def test_published_verdicts_in_any_basis_and_scale(name):
             wrappers, [s * value for s, value in zip(args[1], values, strict=True)]
         )
 
-    for _ in range(3):
-        Q, scales = (
-            np.linalg.qr(rng.standard_normal(duals[0].shape))[0],
-            10 ** rng.uniform(-6, 6, len(duals)),
-        )
+    changes = [
+        (np.linalg.qr(rng.standard_normal(duals[0].shape))[0], 10 ** rng.uniform(-6, 6, len(duals)))
+        for _ in range(3)
+    ]
+    for Q, scales in [(np.eye(len(duals[0])), np.ones(len(duals))), *changes]:
         dual = [Z / s for Z, s in zip([Q @ duals[0] @ Q.T, *duals[1:]], scales, strict=True)]
         report = diagnose(
             lambda x, _: case.f(x), g, case.x, jax.tree.unflatten(structure, dual), (Q, scales)

@@ -40,6 +40,7 @@ def test_an_instance_is_the_same_alone_as_in_a_batch_with_bad_ones():
         assert alone.steps == solution.steps[index]
 
 
+@pytest.mark.default_flags
 def test_new_args_and_new_closures_compile_nothing(caplog):
     def solve(C):
         f, g = lambda X, C: correlation.f(X, C), lambda X, C: correlation.g(X, C)
@@ -51,6 +52,18 @@ def test_new_args_and_new_closures_compile_nothing(caplog):
         solution = solve(second)
     assert "Compiling" not in caplog.text
     np.testing.assert_allclose(solution.x, correlation.reference(second), atol=1e-7)
+
+
+@pytest.mark.default_flags
+def test_failure_raises_with_advice_or_returns_the_best_point():
+    C = correlation.random_matrices(1, 5)[0]
+    with pytest.raises(Exception, match="Raise max_steps"):
+        jax.block_until_ready(correlation.solve(C, max_steps=1))
+    with pytest.raises(Exception, match="NaN"):
+        jax.block_until_ready(correlation.solve(C * np.nan))
+    solution = instance(batched(correlation.random_matrices(1024, 5) * np.nan), 0)
+    assert solution.status == Status.nonfinite and not solution.success
+    assert "Check x0" in str(solution)
 
 
 def test_a_changed_closure_is_never_stale():
@@ -72,17 +85,6 @@ def test_warm_start_and_dual0():
     assert again.steps == 0
     for change in correlation.random_matrices(10, 5, seed=1):
         assert correlation.solve(C * (1 + 1e-3 * change), warm_start=first).steps <= 3
-
-
-def test_failure_raises_with_advice_or_returns_the_best_point():
-    C = correlation.random_matrices(1, 5)[0]
-    with pytest.raises(Exception, match="Raise max_steps"):
-        jax.block_until_ready(correlation.solve(C, max_steps=1))
-    with pytest.raises(Exception, match="NaN"):
-        jax.block_until_ready(correlation.solve(C * np.nan))
-    solution = instance(batched(correlation.random_matrices(1024, 5) * np.nan), 0)
-    assert solution.status == Status.nonfinite and not solution.success
-    assert "Check x0" in str(solution)
 
 
 class Unknowns(eqx.Module):

@@ -1,5 +1,7 @@
 """Every solver, dense and matrix-free, on all four cones under `jit`, `vmap` and `grad`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from problems import correlation, planted, stack
 
 import jaxsdp
+from jaxsdp._solve import make_solution, make_task, run_task
 
 SOLVERS = [jaxsdp.InteriorPoint(), jaxsdp.Auto(linear="matrix_free")] + [
     solver(linear=linear)
@@ -18,6 +21,24 @@ SOLVERS = [jaxsdp.InteriorPoint(), jaxsdp.Auto(linear="matrix_free")] + [
     )
     for linear in ("dense", "matrix_free")
 ]
+WEIGHTS = np.arange(1.0, 15)
+
+
+def task(solver, solution, data):
+    start = jax.lax.stop_gradient(solution) + 0.01
+    return make_task(planted.f, planted.g, start, data | {"solution": solution}, solver=solver)
+
+
+@functools.cache
+def derivative(linear):
+    """The second half of `solve`, which is the same for every solver, and so is compiled once."""
+    solver = jaxsdp.Auto(linear=linear)
+
+    def loss(solution, data, outcome):
+        found = make_solution(solver, task(solver, solution, data).problem, outcome, None)
+        return WEIGHTS @ found.x, found
+
+    return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
 
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: f"{type(s).__name__}-{s.linear}")
@@ -27,18 +48,11 @@ def test_solution_and_gradient(solver):
     data = stack(
         [planted.generate(shape, seed, degenerate=False, decades=0.5) for seed in range(3)]
     )
-    weights = np.arange(1.0, 15)
-
-    def loss(solution, data):
-        start = jax.lax.stop_gradient(solution) + 0.01
-        found = jaxsdp.solve(
-            planted.f, planted.g, start, data | {"solution": solution}, solver=solver
-        )
-        return weights @ found.x, found.x
-
-    gradient, x = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(data["solution"], data)
-    np.testing.assert_allclose(x, data["solution"], atol=1e-6)
-    np.testing.assert_allclose(gradient, np.tile(weights, (3, 1)), atol=1e-6)
+    run = jax.jit(jax.vmap(lambda data: run_task(solver, task(solver, data["solution"], data))))
+    gradient, found = derivative(solver._linear())(data["solution"], data, run(data))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, data["solution"], atol=1e-6)
+    np.testing.assert_allclose(gradient, np.tile(WEIGHTS, (3, 1)), atol=1e-6)
 
 
 def test_matrix_free_memory_is_of_the_order_of_the_unknowns():
