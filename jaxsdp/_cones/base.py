@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.numerics import small_product
+from .._base.numerics import small_product, stored
 
 Stack = Float[Array, "members dimension"]
 Values = Float[Array, "members rank"]
@@ -126,6 +126,11 @@ class Cone(abc.ABC):
     def couplings(self, basis: Basis, rows: Rows, values: Array) -> Array:
         """The inner products of the vectors of `rotate_units`, within each member."""
         units = self.rotate_units(basis, rows, values)
+        return small_product(units.mT, units)
+
+    def weighted_couplings(self, basis: Basis, rows: Rows, values: Array, weights: Stack) -> Array:
+        """`couplings`, with a weight that is not negative on each frame coordinate."""
+        units = self.rotate_units(basis, rows, values) * stored(jnp.sqrt(weights))[:, :, None]
         return small_product(units.mT, units)
 
     def weighted(self, basis: Basis, weights: Stack) -> Callable[[Stack], Stack]:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Float
 
 from .._base.numerics import UNROLLED_SIZE, epsilon, small_product, solve_lower, stored
@@ -15,8 +16,8 @@ from .tridiagonal import tridiagonal_depths
 
 Matrices = Float[Array, "members size size"]
 
-# Below this size the branch on the rank costs more than it saves.
-_LOW_RANK_SIZE = 96
+# Below these sizes the branch on the rank costs more than it saves, in a product and a Gram matrix.
+_LOW_RANK_SIZE, _LOW_RANK_GRAM_SIZE = 96, 16
 _LOW_RANK_SHARE = 4  # a rank counts as low up to the size over this
 
 
@@ -140,6 +141,31 @@ class PSDCone(Cone):
         first, second = stored((_pick(W, a).mT * weights[:, None], _pick(W, b).mT))
         products = _pick(first, a) * _pick(second, b) + _pick(first, b) * _pick(second, a)
         return products * weights[:, :, None]
+
+    def weighted_couplings(self, basis: Matrices, rows: Rows, values: Array, weights: Stack) -> Array:
+        """Near a solution of low rank, the weights exceed their least on a few rows alone.
+
+        With m constraints there is a solution whose rank is below √(2m) (Pataki, 1998).
+        """
+        full = functools.partial(super().weighted_couplings, basis, rows, values, weights)
+        if self.size < _LOW_RANK_GRAM_SIZE:
+            return full()
+        rank = min(self.size // _LOW_RANK_SHARE, math.isqrt(2 * rows.shape[1]))
+        least = jnp.min(weights, axis=1)[:, None, None]
+        table = _take(weights, _indices(self.size)[2]) - least
+        rising = table[:, -1:, -1:] > table[:, :1, :1]
+        table = jnp.where(rising, table[:, ::-1, ::-1], table)
+
+        def low_rank() -> Array:
+            (a, b, sizes), P = self._ends(rows, values), jnp.where(rising, basis[:, :, ::-1], basis)
+            roots = jnp.sqrt(table[:, None, :rank] * np.where(np.arange(self.size) < rank, 0.5, 1))
+            first, second, roots = stored((_pick(P, a) * sizes[:, :, None], _pick(P, b), roots))
+            units = first[:, :, :rank, None] * second[:, :, None]
+            units += second[:, :, :rank, None] * first[:, :, None]
+            units = (units * roots).reshape(*rows.shape, -1)
+            return least * self.couplings(basis, rows, values) + units @ units.mT
+
+        return jax.lax.cond(unvmap_any(jnp.any(table[:, rank:, rank:] > 0)), full, low_rank)
 
     def compose(self, basis: Matrices, values: Values) -> Stack:
         return self._pack_symmetric(small_product(basis * values[:, None, :], basis.mT))

@@ -81,7 +81,7 @@ class Whole(Piece):
 
 
 class Sparse(Piece):
-    """Where each member has one weight, the Gram matrix is a sum over the pairs of its entries.
+    """The Gram matrix is a sum over the pairs of each member's entries.
 
     See Fujisawa, Kojima and Nakata, Mathematical Programming 79, 1997. The full columns are a dense
     piece of their own, so that a long step along one leaves no rounding errors in the others.
@@ -114,15 +114,15 @@ class Sparse(Piece):
         return (rows.at[:, self._full].set(self._dense.columns().mT) if self._dense else rows).mT
 
     def _pairs(self, weights: Stack | None) -> Square:
-        products, columns = self.cone.couplings(*self._units), self._columns
-        products = products if weights is None else products * weights[:, :, None]
+        cone, units, columns = self.cone, self._units, self._columns
+        products = cone.couplings(*units) if weights is None else cone.weighted_couplings(*units, weights)
         if len(columns) == 1:
             return self._by_columns(self._by_columns(products).mT)[0]
         matrix = jnp.zeros((self._size, self._size), products.dtype)
         return matrix.at[columns[:, :, None], columns[:, None, :]].add(products)
 
     def gram(self, weights: Stack | None) -> Square:
-        if weights is not None and self.cone.dimension > 1:
+        if weights is not None and self._rows.shape[1] > self._size:
             return _gram(self.columns(), weights)
         if self._dense is None:
             return self._pairs(weights)
