@@ -15,6 +15,7 @@ from .._base.numerics import (
     Scalar,
     Unknowns,
     default_tolerance,
+    divide,
     largest,
     probes,
     root_mean_square,
@@ -39,6 +40,7 @@ class _Sizes(NamedTuple):
 
     f: Scalar  # the change of f over a unit of x
     bend: Scalar  # xᵀ|∇²f|x
+    swing: Scalar | None  # |∇²f x|ᵀ|x|, unless f is quadratic: what rounding x does to ⟨∇f, x⟩
     level: Array  # f has not fallen so far that the curvature can excuse nothing
     steady: Array  # and it is a quadratic's. Any other may be huge here, and excuses no gap
     force: Unknowns  # the size of each entry of ∇f
@@ -57,6 +59,11 @@ def _sizes(problem: Problem, model: Model, start: Scale, x: Unknowns, dual: Pack
     reach = unit if quadratic else jnp.clip(size, settings.least_reach * unit, unit)
     directions = probes(settings.probes, problem.size) * jnp.stack([reach, size])[:, None]
     curvature, over_x = map(_finite_size, jax.vmap(jax.vmap(problem.hessian(x, None)))(directions))
+    swing = None
+    if not quadratic:
+        swing = jnp.nan_to_num(jnp.abs(problem.hessian(x, None)(x)) @ size, posinf=0)
+        # Beside a pole, as in x log x at zero, the curvature holds over far less than the reach.
+        curvature = jnp.minimum(curvature, over_x + start.f / start.x)
     slope = jnp.minimum(largest(gradient), largest(gradient * start.x) / start.x)
     slope += settings.floor * jnp.minimum(start.f / start.x, 1)
     noise = settings.rounding * largest(curvature * start.x * (reach / unit)) / start.x
@@ -66,7 +73,7 @@ def _sizes(problem: Problem, model: Model, start: Scale, x: Unknowns, dual: Pack
     # Far along a ray, the curvature across it would excuse the whole slope along it.
     level = model.f > -settings.fallen * start.f
     f = largest((slope + (quadratic & level) * curvature) * unit)
-    return _Sizes(f, over_x @ size, level, quadratic & level, force, allowance)
+    return _Sizes(f, over_x @ size, swing, level, quadratic & level, force, allowance)
 
 
 def _relative(error: Array, size: Array, allowance: Array) -> Array:
@@ -98,10 +105,26 @@ def _objective_error(
     worth = jnp.minimum(jnp.abs(model.f), terms + sizes.bend)
     worth += settings.rounding * terms + settings.floor * sizes.f
     gap = jnp.abs(dual @ slack) + jnp.abs(dual @ (model.g - slack))
-    drift = jnp.maximum(jnp.abs(lagrangian @ x), settings.worst_case * jnp.abs(lagrangian) @ size)
-    drift /= worth + sizes.level * settings.spread * sizes.bend + sizes.allowance @ size
+    along, forgiven = jnp.abs(lagrangian @ x), sizes.allowance @ size
+    drift = jnp.maximum(along, settings.worst_case * jnp.abs(lagrangian) @ size)
+    drift /= worth + sizes.level * settings.spread * sizes.bend + forgiven
+    if sizes.swing is not None:
+        # Across x, log det X can curve so sharply that it would excuse any error along x.
+        forgiven += settings.spread * sizes.swing + settings.most_allowance * worth
+        drift = jnp.maximum(drift, _relative(along, worth, forgiven))
     gap /= worth + sizes.steady * settings.spread * sizes.bend
     return jnp.maximum(gap, drift)
+
+
+def _gain_nearby(
+    problem: Problem, model: Model, start: Scale, x: Unknowns, lagrangian: Unknowns
+) -> Scalar:
+    """How far f falls within the tolerance of x, relative. At a pole, its terms excuse anything."""
+    settings, terms = _Settings.of(x.dtype), lagrangian * x
+    direction = divide(terms * x, largest(terms))
+    slope, bend = lagrangian @ direction, jnp.abs(direction @ problem.hessian(x, None)(direction))
+    gain = slope * jnp.fmin(slope / bend, default_tolerance(x.dtype))
+    return gain / (jnp.abs(model.f) + settings.floor * jnp.minimum(start.f, 1))
 
 
 class Judgement(NamedTuple):
@@ -122,6 +145,8 @@ def judge(problem: Problem, start: Scale, x: Unknowns, dual: Packed, slack: Pack
     violation = _violation(problem, model, start, x, slack)
     stationarity = jnp.max(_relative(lagrangian, sizes.force, sizes.allowance))
     objective = _objective_error(model, x, dual, slack, lagrangian, sizes)
+    if problem.structure.degree > 2:
+        objective = jnp.maximum(objective, _gain_nearby(problem, model, start, x, lagrangian))
     residual = jnp.maximum(violation, jnp.maximum(stationarity, objective))
     finite = jnp.isfinite(model.f + jnp.sum(lagrangian) + jnp.sum(model.g) + residual)
     return Judgement(model.f, jnp.where(finite, residual, jnp.inf), violation)
