@@ -13,7 +13,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measuring import RESULTS, best_time, compiled, isolated, report, timed
+from measuring import RESULTS, best_time, compiled, isolated, ratio_in_turns, report, timed
 from peers import standard_form
 from problems import instance
 from problems.kkt_check import kkt_error
@@ -60,9 +60,9 @@ def warm_starts(work, batch, solutions, cold):
     if np.array_equal(batch, batch.mT):
         changed = (changed + changed.mT) / 2
     warm = compiled(jax.vmap(work.solve), batch, solutions)[1]
-    (ms, after), again = milliseconds(warm, changed, solutions), warm(batch, solutions)
+    after, again = warm(changed, solutions), warm(batch, solutions)
     return {
-        "warm over cold": ms / milliseconds(cold, changed)[0],
+        "warm over cold": ratio_in_turns(lambda: warm(changed, solutions), lambda: cold(changed)),
         "warm, successes": int(after.success.sum()),
         "again, successes": int(again.success.sum()),
         "again, most steps": int(again.steps.max()),
@@ -81,7 +81,7 @@ def ours(name):
         "successes": f"{solutions.success.sum()} of {count}",
         "most steps": int(solutions.steps.max()),
         "KKT error": largest_kkt_error(work, batch, solutions),
-        "with gradient over without": milliseconds(gradient, batch)[0] / ms,
+        "with gradient over without": ratio_in_turns(lambda: gradient(batch), lambda: cold(batch)),
         **warm_starts(work, batch, solutions, cold),
         "values": np.asarray(solutions.objective),
     }

@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import os
 import platform
+import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -28,6 +29,11 @@ def best_time(function, *arguments, budget=1.0):
         seconds, result = timed(function, *arguments)
         times.append(seconds)
     return min(times), result
+
+
+def ratio_in_turns(call, baseline, rounds=30):
+    """The median ratio of the times of two calls. In turns, they share the machine's drift."""
+    return statistics.median(timed(call)[0] / timed(baseline)[0] for _ in range(rounds))
 
 
 def compiled(function, *arguments):

@@ -29,6 +29,7 @@ jax.config.update("jax_enable_x64", True)
 
 KKT_TOLERANCE = 1e-6
 NO_INTERIOR = ("hinf", "qap6")
+DERIVATIVES = "their derivatives through x"
 TARGETS = {
     "COMPleib, feasible start": "78",
     "COMPleib, cold start": "58",
@@ -39,6 +40,8 @@ TARGETS = {
     "classic nonlinear programs": "",
     "random units, float64": "99%",
     "random units, float32": "90%",
+    f"{DERIVATIVES}, float64": "all",
+    f"{DERIVATIVES}, float32": "all",
     "infeasible or unbounded, in random units": "99%",
 }
 
@@ -140,23 +143,20 @@ def planted_shape(index):
 
 def random_units(name, precision):
     """Here a solve counts if its value is right, whatever its status."""
-    for index, (status, steps, right) in enumerate(
-        zip(*units.sweep(name, 160, precision), strict=True)
-    ):
+    sweep = units.sweep(name, 160, precision, slopes=True)
+    for index, (status, steps, right, error) in enumerate(zip(*sweep, strict=True)):
         false = status in ("infeasible", "unbounded") or (status == "success" and not right)
-        yield Result(
-            f"random units, {precision}",
-            f"{name} {index}",
-            status,
-            steps,
-            right and not false,
-            false,
-        )
+        own = f"{name} {index}", status, steps
+        yield Result(f"random units, {precision}", *own, right and not false, false)
+        if right:
+            close = error <= units.PRECISIONS[precision].slope_tolerance
+            yield Result(f"{DERIVATIVES}, {precision}", *own, close)
 
 
 def hopeless(name):
     group, truth = "infeasible or unbounded, in random units", name.split()[0]
-    for index, (status, steps, _) in enumerate(zip(*units.sweep(name, 84, "float64"), strict=True)):
+    sweep = units.sweep(name, 84, "float64")
+    for index, (status, steps) in enumerate(zip(sweep.statuses, sweep.steps, strict=True)):
         false = status not in (truth, "stalled", "max_steps")
         yield Result(group, f"{name} {index}", status, steps, status == truth, false)
 
@@ -213,8 +213,8 @@ def main():
         if own := [item for item in results if item.group == group]:
             steps = [item.steps for item in own if item.accepted]
             print(f"| {group} | {len(steps)} of {len(own)} | {target} | {np.median(steps):.0f} |")
-    false = [item for item in results if item.false]
-    print(f"| a status that the check rejects | {len(false)} of {len(results)} | 0 | |")
+    false = [item.false for item in results if not item.group.startswith(DERIVATIVES)]
+    print(f"| a status that the check rejects | {sum(false)} of {len(false)} | 0 | |")
 
 
 if __name__ == "__main__":

@@ -1,22 +1,49 @@
-"""Convex and control problems with independent answers, stated in random units.
+"""Convex and control problems with independent answers.
 
-A family's `draw(rng)` gives its data and its optimal value, which comes from a closed form, a
-matrix equation or a planted solution, and never from a conic solver.
+From `Draws`, a family gives its data, its optimal value and the `known` leaf of its solution. They
+come from a closed form, a matrix equation or a planted solution, and never from a conic solver.
 """
 
+import copy
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.optimize
+import scipy.special
 
-import jaxsdp
 from jaxsdp import PSD, NonNegative, Symmetric, Zero
 
 N = 4
 EYE = np.eye(N)
+
+
+class Draws:
+    """The random numbers of one instance, or of a neighbour a `step` away along `direction`."""
+
+    def __init__(self, rng, direction=0, step=0.0, roundings=None):
+        self._rng, self._first, self._step = rng, copy.deepcopy(rng), step
+        self._moves, self._calls = np.random.default_rng(direction), itertools.count()
+        self._roundings = roundings or {}
+
+    def neighbour(self, direction, step):
+        return Draws(copy.deepcopy(self._first), direction, step, self._roundings)
+
+    def _moved(self, numbers):
+        return numbers + self._step * self._moves.normal(size=np.shape(numbers))
+
+    def normal(self, size=None):
+        return self._moved(self._rng.normal(size=size))
+
+    def uniform(self, low, high, size=None):
+        return self._moved(self._rng.uniform(low, high, size))
+
+    def storable(self, array):
+        """Rounded to float32, for an answer that is sensitive to that. A neighbour moves alike."""
+        return array + self._roundings.setdefault(next(self._calls), np.float32(array) - array)
 
 
 class Family(NamedTuple):
@@ -24,15 +51,11 @@ class Family(NamedTuple):
     f: Callable
     g: Callable  # returns a tuple of wrapped constraints
     x0: tuple[Any, ...]
+    known: int = 0  # a leaf of x that is unique
 
 
 def _decades(rng, count):
     return 10 ** rng.uniform(-count, count)
-
-
-def _storable(array):
-    """Rounded to float32. An answer that is sensitive to that must come from the rounded data."""
-    return np.float32(array).astype(float)
 
 
 def _complementary(rng, rank):
@@ -56,7 +79,7 @@ def _unit_diagonal(x, data):
 def _weighted(rng, spread):
     (X, gradient), W = _planted_correlation(rng), 1 + spread * rng.uniform(-1, 1, (N, N))
     W = (W + W.T) / 2
-    return (X - gradient / W**2, W), np.sum((gradient / W) ** 2) / 2
+    return (X - gradient / W**2, W), np.sum((gradient / W) ** 2) / 2, X
 
 
 def _distance(x, data):
@@ -65,13 +88,15 @@ def _distance(x, data):
 
 def _max_cut(rng):
     X, C = _planted_correlation(rng)
-    return C, np.sum(C * X)
+    return C, np.sum(C * X), X
 
 
 def _rotations(rng):
     """Two rotations of the plane: the optimum is minus twice the nuclear norm."""
     M = rng.normal(size=(2, 2))
-    return np.block([[0 * M, M], [M.T, 0 * M]]), -2 * np.linalg.norm(M, "nuc")
+    R = -scipy.linalg.polar(M)[0]
+    X = np.block([[np.eye(2), R], [R.T, np.eye(2)]])
+    return np.block([[0 * M, M], [M.T, 0 * M]]), -2 * np.linalg.norm(M, "nuc"), X
 
 
 def _identity_blocks(x, data):
@@ -82,7 +107,11 @@ def _tomography(rng):
     V, (X, Z) = rng.normal(size=(3 * N, N)), _complementary(rng, 2)
     X, outer = X / np.trace(X), np.einsum("ki,kj->ijk", V, V).reshape(N * N, -1)
     errors = np.linalg.lstsq(2 * outer, (Z + rng.normal() * EYE).ravel())[0]
-    return (V, np.sum(V @ X * V, 1) - errors), errors @ errors
+    return (V, np.sum(V @ X * V, 1) - errors), errors @ errors, X
+
+
+def _state(x, data):
+    return PSD(x[0]), Zero(jnp.trace(x[0]) - 1)
 
 
 def _log_det(X):
@@ -96,14 +125,47 @@ def _covariance(rng):
 
 def _covariance_fit(rng):
     S = _covariance(rng)
-    return S, N + np.linalg.slogdet(S)[1]
+    return S, N + np.linalg.slogdet(S)[1], np.linalg.inv(S)
+
+
+def _spread_fit(rng):
+    """The same, with variances over six decades, along any axes."""
+    basis = np.linalg.qr(rng.normal(size=(N, N)))[0]
+    S = basis * 10 ** rng.uniform(-3, 3, N) @ basis.T
+    S = rng.storable((S + S.T) / 2)
+    return S, N + np.linalg.slogdet(S)[1], np.linalg.inv(S)
+
+
+def _misfit(x, S):
+    return _inner(x, S) - _log_det(x[0])
+
+
+def _definite(x, data):
+    return (PSD(x[0]),)
+
+
+def _softmax(rng):
+    """The probabilities spread over up to nine decades."""
+    energies = rng.uniform(1, 21, N + 2)
+    return energies, -scipy.special.logsumexp(-energies), scipy.special.softmax(-energies)
+
+
+def _gibbs_state(rng):
+    basis, energies = np.linalg.qr(rng.normal(size=(N, N)))[0], rng.uniform(1, 15, N)
+    state = basis * scipy.special.softmax(-energies) @ basis.T
+    return basis * energies @ basis.T, -scipy.special.logsumexp(-energies), state
+
+
+def _free_energy(x, energies):
+    weights = x[0] if x[0].ndim == 1 else jnp.linalg.eigvalsh(x[0])
+    return _inner(x, energies) + weights @ jnp.log(weights)
 
 
 def _graphical_lasso(rng):
     """Every entry of the planted W is at the bound that the sign of W⁻¹ asks for."""
     W = _covariance(rng)
     width = 0.1 * np.mean(np.diag(W))
-    return (W - width * np.sign(np.linalg.inv(W)), width), -np.linalg.slogdet(W)[1]
+    return (W - width * np.sign(np.linalg.inv(W)), width), -np.linalg.slogdet(W)[1], W
 
 
 def _box(x, data):
@@ -118,8 +180,20 @@ def _plant(rng, abscissa=-0.3):
 
 
 def _lyapunov(rng):
-    A = _plant(rng)[0]
-    return A, np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -EYE))
+    return _with_gramian(_plant(rng)[0])
+
+
+def _barely_stable(rng):
+    return _with_gramian(rng.storable(_plant(rng, -(10 ** rng.uniform(-3, -2)))[0]))
+
+
+def _with_gramian(A):
+    P = scipy.linalg.solve_continuous_lyapunov(A.T, -EYE)
+    return A, np.trace(P), P
+
+
+def _dissipation(x, A):
+    return (PSD(-(A.T @ x[0] + x[0] @ A + jnp.eye(N))),)
 
 
 def _least(holds):
@@ -145,7 +219,26 @@ def _has_riccati_solution(A, R, Q):
 
 def _hinf_norm(rng):
     A, B, C = _plant(rng)
-    return (A, B, C), _least(lambda level: _has_riccati_solution(A, B @ B.T / level**2, C.T @ C))
+    level = _least(lambda level: _has_riccati_solution(A, B @ B.T / level**2, C.T @ C))
+    return (A, B, C), level, level
+
+
+def _stiff_plant(rng, decades, mixing):
+    """With real poles over so many decades. The peak gain is found on the frequency axis."""
+    poles = 10 ** (decades * (np.linspace(-0.5, 0.5, N) + rng.uniform(-0.05, 0.05, N)))
+    basis = EYE + mixing * rng.normal(size=(N, N))
+    inverse, B, C = np.linalg.inv(basis), rng.normal(size=(N, 2)), rng.normal(size=(2, N))
+    A, B, C = map(rng.storable, (-basis * poles @ inverse, basis * poles @ B, C @ inverse))
+
+    def loss(exponent):
+        shifted = 1j * 10 ** np.asarray(exponent)[..., None, None] * EYE - A
+        return -np.linalg.norm(C @ np.linalg.solve(shifted, B), 2, axis=(-2, -1))
+
+    grid = np.arange(-decades / 2 - 7, decades / 2 + 2, 0.05)
+    best = grid[np.argmin(loss(grid))]
+    bounds, options = (best - 0.05, best + 0.05), {"xatol": 1e-9}
+    level = -scipy.optimize.minimize_scalar(loss, bounds=bounds, options=options).fun
+    return (A, B, C), level, level
 
 
 def _bounded_real(M, B, C, level):
@@ -166,7 +259,8 @@ def _hinf_norm_constraints(x, plant):
 def _hinf_feedback(rng):
     A, B, C = _plant(rng)
     holds = lambda level: _has_riccati_solution(A, EYE / level**2 - B @ B.T, C.T @ C)  # noqa: E731
-    return (A, B, C), _least(holds)
+    level = _least(holds)
+    return (A, B, C), level, level
 
 
 def _hinf_feedback_constraints(x, plant):
@@ -178,7 +272,8 @@ def _hinf_feedback_constraints(x, plant):
 
 def _h2_feedback(rng):
     A, B, _ = _plant(rng, abscissa=0.3)
-    return (A, B), np.trace(scipy.linalg.solve_continuous_are(A, B, EYE, np.eye(2)))
+    P = scipy.linalg.solve_continuous_are(A, B, EYE, np.eye(2))
+    return (A, B), np.trace(P), scipy.linalg.solve_continuous_lyapunov(A - B @ B.T @ P, -EYE)
 
 
 def _h2_constraints(x, plant):
@@ -190,7 +285,7 @@ def _lipschitz(rng):
     """With orthogonal rows in, and orthogonal columns out, the bound is that of the best neuron."""
     a, b = _decades(rng, 1) * rng.uniform(0.3, 2, (2, N))
     first, second = np.linalg.qr(rng.normal(size=(2, N, N)))[0]
-    return (a[:, None] * first, second * b), np.max(a * b) ** 2
+    return (a[:, None] * first, second * b), np.max(a * b) ** 2, np.max(a * b) ** 2
 
 
 def _lipschitz_constraints(x, W):
@@ -203,9 +298,9 @@ def _sextic(rng):
     """A polynomial of one variable, whose minimum both relaxations give exactly."""
     p = np.polynomial.Polynomial([*rng.normal(size=6), 1])
     p = p(np.polynomial.Polynomial([rng.normal(), _decades(rng, 0.5)]))
-    p = np.polynomial.Polynomial(_storable(p.coef))
-    roots = p.deriv().roots()
-    return p.coef, np.min(p(roots.real))
+    p = np.polynomial.Polynomial(rng.storable(p.coef))
+    best = min(p.deriv().roots().real, key=p)
+    return p.coef, p(best), best ** np.arange(1, 7)
 
 
 _DEGREES = np.add.outer(np.arange(N), np.arange(N))
@@ -216,18 +311,16 @@ def _sum_of_squares(x, p):
     return PSD(x[0]), Zero(coefficients.at[0].add(x[1]) - p)
 
 
-def _negated(draw):
-    def negated(rng):
-        data, value = draw(rng)
-        return data, -value
-
-    return negated
+def _lower_bound(rng):
+    coefficients, least, _ = _sextic(rng)
+    return coefficients, -least, least
 
 
 def _triangle(rng):
     """Steiner's ellipse, for a triangle up to thirty times its size from the origin."""
-    points = _storable(_decades(rng, 1) * (rng.normal(size=(3, 2)) + 10 ** rng.uniform(-1, 1.5)))
-    return points, np.linalg.slogdet(2 * np.cov(points.T, bias=True))[1]
+    points = rng.storable(_decades(rng, 1) * (rng.normal(size=(3, 2)) + 10 ** rng.uniform(-1, 1.5)))
+    shape = 2 * np.cov(points.T, bias=True)
+    return points, np.linalg.slogdet(shape)[1], np.linalg.inv(shape)
 
 
 def _ellipse(x, points):
@@ -243,7 +336,7 @@ def _ellipse(x, points):
 def _decay(rng):
     poles = _decades(rng, 2) * 10 ** rng.uniform(0, 2, N)
     basis = EYE + 0.2 * rng.normal(size=(N, N))
-    return -basis * poles @ np.linalg.inv(basis), -poles.min()
+    return -basis * poles @ np.linalg.inv(basis), -poles.min(), poles.min()
 
 
 def _decay_constraints(x, A):
@@ -252,6 +345,10 @@ def _decay_constraints(x, A):
 
 def _inner(x, C):
     return jnp.sum(C * x[0])
+
+
+def _trace(x, data):
+    return jnp.trace(x[0])
 
 
 def _last(x, data):
@@ -267,25 +364,32 @@ FAMILIES = {
     "tomography": Family(
         _tomography,
         lambda x, data: jnp.sum((jnp.sum(data[0] @ x[0] * data[0], 1) - data[1]) ** 2),
-        lambda x, data: (PSD(x[0]), Zero(jnp.trace(x[0]) - 1)),
+        _state,
         (MATRIX,),
     ),
     "graphical lasso": Family(_graphical_lasso, lambda x, _: -_log_det(x[0]), _box, (MATRIX,)),
-    "covariance fit": Family(
-        _covariance_fit,
-        lambda x, S: _inner(x, S) - _log_det(x[0]),
-        lambda x, _: (PSD(x[0]),),
-        (MATRIX,),
+    "covariance fit": Family(_covariance_fit, _misfit, _definite, (MATRIX,)),
+    "spread covariance fit": Family(_spread_fit, _misfit, _definite, (MATRIX,)),
+    "entropy": Family(
+        _softmax,
+        _free_energy,
+        lambda x, _: (NonNegative(x[0]), Zero(jnp.sum(x[0]) - 1)),
+        (np.ones(N + 2),),
     ),
-    "Lyapunov": Family(
-        _lyapunov,
-        lambda x, _: jnp.trace(x[0]),
-        lambda x, A: (PSD(-(A.T @ x[0] + x[0] @ A + jnp.eye(N))),),
-        (MATRIX,),
+    "matrix entropy": Family(
+        _gibbs_state, _free_energy, _state, (Symmetric(np.diag(np.linspace(0.5, 2, N))),)
     ),
-    "H∞ norm": Family(_hinf_norm, _last, _hinf_norm_constraints, (MATRIX, ONE)),
+    "Lyapunov": Family(_lyapunov, _trace, _dissipation, (MATRIX,)),
+    "barely stable Lyapunov": Family(_barely_stable, _trace, _dissipation, (MATRIX,)),
+    "H∞ norm": Family(_hinf_norm, _last, _hinf_norm_constraints, (MATRIX, ONE), 1),
+    "stiff H∞ norm": Family(
+        lambda rng: _stiff_plant(rng, 7, 0), _last, _hinf_norm_constraints, (MATRIX, ONE), 1
+    ),
+    "stiff H∞ norm, mixed": Family(
+        lambda rng: _stiff_plant(rng, 4, 0.2), _last, _hinf_norm_constraints, (MATRIX, ONE), 1
+    ),
     "H∞ state feedback": Family(
-        _hinf_feedback, _last, _hinf_feedback_constraints, (MATRIX, np.zeros((2, N)), ONE)
+        _hinf_feedback, _last, _hinf_feedback_constraints, (MATRIX, np.zeros((2, N)), ONE), 2
     ),
     "H2 state feedback": Family(
         _h2_feedback,
@@ -303,7 +407,7 @@ FAMILIES = {
         (np.zeros(6),),
     ),
     "sum of squares": Family(
-        _negated(_sextic), lambda x, _: -x[1], _sum_of_squares, (MATRIX, 0 * ONE)
+        _lower_bound, lambda x, _: -x[1], _sum_of_squares, (MATRIX, 0 * ONE), 1
     ),
     "ellipse": Family(
         _triangle,
@@ -311,7 +415,7 @@ FAMILIES = {
         _ellipse,
         (Symmetric(np.eye(2)), np.zeros(2), 0 * ONE),
     ),
-    "decay rate": Family(_decay, lambda x, _: -x[1], _decay_constraints, (MATRIX, 0 * ONE)),
+    "decay rate": Family(_decay, lambda x, _: -x[1], _decay_constraints, (MATRIX, 0 * ONE), 1),
 }
 
 
@@ -391,70 +495,3 @@ HOPELESS = {
         _lyapunov, lambda x, _: -jnp.trace(x[0]), _stability, (MATRIX,)
     ),
 }
-
-
-def _values(leaves):
-    return tuple(getattr(leaf, "value", leaf) for leaf in leaves)
-
-
-def _random_units(leaves, rng, decades):
-    """Factors for each entry, up to 10^±decades. A matrix M becomes DMD, and keeps its cone."""
-
-    def draw(leaf, value):
-        if isinstance(leaf, Symmetric | PSD):
-            roots = 10 ** rng.uniform(-decades / 2, decades / 2, value.shape[0])
-            # With the 11 bits of float16, the products are exact in float32: still only units.
-            return np.outer(*[np.float16(roots).astype(float)] * 2)
-        return 10 ** rng.uniform(-decades, decades, value.shape)
-
-    return tuple(map(draw, leaves, _values(leaves)))
-
-
-def instances(name, count, decades, seed=0):
-    """A batch of data with units for f, x and g, and the optimal values in those units."""
-    family, rng, batch = (FAMILIES | HOPELESS)[name], np.random.default_rng(seed), []
-    constraints = jax.eval_shape(family.g, _values(family.x0), family.draw(rng)[0])
-    for _ in range(count):
-        (data, value), f_unit = family.draw(rng), _decades(rng, decades)
-        units = (_random_units(leaves, rng, decades) for leaves in (family.x0, constraints))
-        batch.append(((data, f_unit, *units), f_unit * value))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
-
-
-def solve(name, args):
-    """Solves one instance, from the same ordinary start whatever its units."""
-    family, dtype = (FAMILIES | HOPELESS)[name], args[1].dtype
-
-    def f(y, args):
-        data, f_unit, x_units, _ = args
-        return f_unit * family.f(tuple(map(jnp.multiply, x_units, y)), data)
-
-    def g(y, args):
-        data, _, x_units, g_units = args
-        constraints = family.g(tuple(map(jnp.multiply, x_units, y)), data)
-        return [type(own)(unit * own.value) for own, unit in zip(constraints, g_units, strict=True)]
-
-    x0 = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), family.x0)
-    return jaxsdp.solve(f, g, x0, args, throw=False)
-
-
-class Precision(NamedTuple):
-    decades: float  # of the units
-    tolerance: float  # on the optimal value, relative
-
-
-PRECISIONS = {"float64": Precision(4, 1e-4), "float32": Precision(2, 1e-2)}
-
-
-def sweep(name, count, precision, decades=None):
-    """The status and the steps of each solve, and whether its value is right.
-
-    float32 runs as it does by default, with JAX's 64-bit types off.
-    """
-    default, tolerance = PRECISIONS[precision]
-    with jax.enable_x64(precision == "float64"):
-        batch, values = instances(name, count, default if decades is None else decades)
-        batch = jax.tree.map(jnp.asarray, batch)
-        solutions = jax.jit(lambda batch: jax.lax.map(lambda args: solve(name, args), batch))(batch)
-    right = np.abs(np.asarray(solutions.objective) - values) <= tolerance * np.abs(values)
-    return solutions.status_name, np.asarray(solutions.steps), right
