@@ -142,7 +142,9 @@ class PSDCone(Cone):
         products = _pick(first, a) * _pick(second, b) + _pick(first, b) * _pick(second, a)
         return products * weights[:, :, None]
 
-    def weighted_couplings(self, basis: Matrices, rows: Rows, values: Array, weights: Stack) -> Array:
+    def weighted_couplings(
+        self, basis: Matrices, rows: Rows, values: Array, weights: Stack
+    ) -> Array:
         """Near a solution of low rank, the weights exceed their least on a few rows alone.
 
         With m constraints there is a solution whose rank is below √(2m) (Pataki, 1998).
@@ -158,7 +160,7 @@ class PSDCone(Cone):
 
         def low_rank() -> Array:
             (a, b, sizes), P = self._ends(rows, values), jnp.where(rising, basis[:, :, ::-1], basis)
-            roots = jnp.sqrt(table[:, None, :rank] * np.where(np.arange(self.size) < rank, 0.5, 1))
+            roots = jnp.sqrt(table[:, None, :rank] * jnp.where(np.arange(self.size) < rank, 0.5, 1))
             first, second, roots = stored((_pick(P, a) * sizes[:, :, None], _pick(P, b), roots))
             units = first[:, :, :rank, None] * second[:, :, None]
             units += second[:, :, :rank, None] * first[:, :, None]
