@@ -27,7 +27,7 @@ from ._solvers.solver import Solver
 from ._solvers.task import ColdStart, Outcome, Point, Task
 
 UNLIMITED = 2**30
-_WIDE_TOLERANCE = 1e-2  # of tol, in float64: the last digits cost a step, and settle the active set
+_WIDE_TOLERANCE = 1e-3  # of tol, in float64: the last digits cost a step, and settle the active set
 _LEAST_TOLERANCE = 8  # in epsilons: the residual itself has rounding errors
 
 
@@ -170,8 +170,8 @@ def make_solution(
     """The outcome as the user's pytrees, differentiable in the problem's parameters."""
     point, success = outcome.point, outcome.code == Code.success
     usable = success | (outcome.code == Code.inaccurate)
-    floor, smoothing = jnp.minimum(outcome.start.x, 1), jax.lax.stop_gradient(smoothing)
-    solved = Solved(point.x, point.dual, point.objective, outcome.natural, floor, usable, smoothing)
+    units, smoothing = (outcome.natural, outcome.start), jax.lax.stop_gradient(smoothing)
+    solved = Solved(point.x, point.dual, point.objective, *units, usable, smoothing)
     wide = problem.widened()
     solved = solved if wide.dtype == problem.dtype else widen(solved)
     x, dual, objective = narrow(attach_derivative(wide, solver._linear(), solved), problem.dtype)
@@ -185,7 +185,13 @@ def make_solution(
 @sealed
 def raise_on_failure(solution: Solution) -> Solution:
     """A program of its own, because the persistent cache of JAX 0.10 skips any with a callback."""
-    return solution.status.error_if(solution, ~solution.success)
+    one = jnp.ones_like(solution.objective)
+    solution, one = solution.status.error_if((solution, one), ~solution.success)
+    # A gradient needs this factor, so `jit` keeps the check even if it drops the solution.
+    x, dual, objective = jax.tree.map(
+        lambda leaf: leaf * one.astype(leaf.dtype), (solution.x, solution.dual, solution.objective)
+    )
+    return dataclasses.replace(solution, x=x, dual=dual, objective=objective)
 
 
 def without_gradient(tree: PyTree) -> PyTree:

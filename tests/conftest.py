@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,6 +7,7 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # tracing makes so many objects that collecting them takes a twentieth
 
 
 @pytest.fixture(autouse=True)

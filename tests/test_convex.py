@@ -106,5 +106,5 @@ def test_an_infimum_that_is_not_attained_is_approached():
 
 
 def test_a_quadratic_that_falls_along_a_flat_ray_is_unbounded():
-    statuses, _, _ = units.sweep("unbounded quadratic", 40, "float64")
+    statuses = units.sweep("unbounded quadratic", 40, "float64").statuses
     assert set(statuses) == {"unbounded"}

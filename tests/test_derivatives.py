@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from problems import correlation, feedback, instance, planted
+from problems import correlation, feedback, instance, planted, units
 
 import jaxsdp
 from jaxsdp import NonNegative, Symmetric, Zero
@@ -92,45 +92,128 @@ def test_repeated_eigenvalues_and_duplicated_equalities():
     np.testing.assert_allclose(np.tensordot(forward, direction), expected, atol=1e-6)
 
 
-def clipped(theta, x0=1.0, **options):
-    return jaxsdp.solve(lambda x: (x - theta) ** 2 / 4, lambda x: NonNegative(x), x0, **options)
+def clipped(theta, **options):
+    return jaxsdp.solve(lambda x: (x - theta) ** 2 / 4, lambda x: NonNegative(x), 1.0, **options)
 
 
 def test_a_kink_a_failure_and_the_start():
+    """One shared factor meets the NaN inside f, and one before the solve."""
+
     def derivatives(theta, shared):
-        def value(theta, shared, x0):
-            solution = clipped(theta * shared, x0, throw=False)
+        def value(theta, shared, before, x0):
+            centre = theta * before
+            solution = jaxsdp.solve(
+                lambda x: (x - centre * shared) ** 2 / 4, NonNegative, x0, throw=False
+            )
             return solution.x + solution.objective
 
-        point = theta, shared, 1.0
+        point = theta, shared, shared, 1.0
         return (
             jax.jacfwd(value)(*point),
-            jax.grad(value, (0, 1, 2))(*point),
+            jax.grad(value, (0, 1, 2, 3))(*point),
             jax.grad(jax.grad(value))(*point),
         )
 
     thetas = jnp.array([2.0, -2, 0, jnp.nan])
-    forward, (reverse, shared, start), second = jax.jit(jax.vmap(derivatives, (0, None)))(
+    forward, (reverse, shared, before, start), second = jax.jit(jax.vmap(derivatives, (0, None)))(
         thetas, 1.0
     )
     np.testing.assert_allclose(forward[jnp.array([0, 1, 3])], [1, -1, 0], atol=1e-7)
     assert 0 < forward[2] < 1
     np.testing.assert_allclose(reverse[:3], forward[:3], atol=1e-9)
     np.testing.assert_allclose(second[:2], [0, 0.5], atol=1e-6)
-    assert reverse[3] == 0 and np.all(start == 0) and np.isfinite(shared[:3]).all()
+    assert reverse[3] == 0 and np.all(start == 0)
+    np.testing.assert_allclose(shared, [2, 2, 0, 0], atol=1e-7)
+    assert np.isnan(before[3]) and np.isfinite(before[:3]).all()
 
 
 def test_nan_data_leaves_a_shared_gradient_finite():
-    def loss(weight, data):
-        def f(x, args):
-            return jnp.sum((x - args[0] * args[1]) ** 2)
+    """The weight meets a NaN in f in one instance, and in g in another."""
 
-        solver = jaxsdp.SemismoothNewton()
-        solve = lambda d: jaxsdp.solve(f, None, 0.0, (weight, d), solver=solver, throw=False).x  # noqa: E731
+    def loss(weight, data):
+        def solve(own):
+            def f(x):
+                return (x[0] - weight * own[0]) ** 2
+
+            def g(x):
+                return Zero(x[1] - weight * own[1])
+
+            return jaxsdp.solve(f, g, jnp.zeros(2), solver=jaxsdp.SemismoothNewton(), throw=False).x
+
         return jnp.sum(jax.vmap(solve)(data))
 
-    gradients = jax.jit(jax.grad(loss, (0, 1)))(3.0, jnp.array([1, jnp.nan, 4]))
-    np.testing.assert_allclose(ravel_pytree(gradients)[0], [5, 3, 0, 3], atol=1e-7)
+    data = jnp.array([[1, 2], [jnp.nan, 1], [1, jnp.nan], [4, 8]])
+    of_weight, of_data = jax.jit(jax.grad(loss, (0, 1)))(3.0, data)
+    assert of_weight == pytest.approx(15)
+    np.testing.assert_allclose(of_data, [[3, 3], [0, 0], [0, 0], [3, 3]], atol=1e-7)
+
+
+def test_a_failure_raises_though_only_its_gradient_is_used():
+    def solve(centre):
+        return jaxsdp.solve(
+            lambda x: (x - centre) ** 2, None, 1.0, solver=jaxsdp.SemismoothNewton()
+        ).x
+
+    gradient = jax.jit(jax.grad(solve))
+    assert gradient(2.0) == pytest.approx(1)
+    with pytest.raises(Exception, match="nonfinite"):
+        gradient(np.nan).block_until_ready()
+
+
+def test_an_inaccurate_solve_has_the_derivative_at_its_point():
+    """Newton steps on exp(x) − cx are cut short. At any x, the rule gives 1/exp(x)."""
+
+    def solve(c):
+        options = {
+            "solver": jaxsdp.SemismoothNewton(),
+            "max_steps": 3,
+            "tol": 1e-12,
+            "throw": False,
+        }
+        solution = jaxsdp.solve(lambda x: jnp.exp(x) - c * x, None, 1.3, **options)
+        return solution.x, solution
+
+    slope, solution = jax.jit(jax.grad(solve, has_aux=True))(3.0)
+    assert solution.status_name == "inaccurate"
+    assert slope == pytest.approx(np.exp(-solution.x), rel=1e-9) == pytest.approx(1 / 3, rel=1e-4)
+
+
+def test_an_x_that_is_not_unique_changes_by_the_least_norm():
+    A, b = rng.standard_normal((2, 4)), rng.standard_normal(2)
+
+    def solve(b):
+        return jaxsdp.solve(lambda x: jnp.sum((A @ x - b) ** 2), None, np.zeros(4)).x
+
+    for found in jax.jit(lambda b: (jax.jacfwd(solve)(b), jax.jacrev(solve)(b)))(b):
+        np.testing.assert_allclose(found, np.linalg.pinv(A), atol=1e-7)
+
+
+def test_smoothing_on_a_matrix():
+    """On the path X(X − C) = μI, so X = (C + √(C² + 4μ))/2."""
+
+    def path(C):
+        values, vectors = np.linalg.eigh(C)
+        return vectors * (values + np.sqrt(values**2 + 4 * mu)) / 2 @ vectors.T
+
+    def solve(C):
+        return jaxsdp.solve(
+            lambda X: correlation.f(X, C), lambda X: X, Symmetric(C), smoothing=mu
+        ).x
+
+    mu, (C, direction) = 0.05, correlation.random_matrices(2, 4) - np.eye(4)
+    X, change = jax.jit(lambda C: jax.jvp(solve, (C,), (direction,)))(C)
+    np.testing.assert_allclose(X, jaxsdp.project_psd(C), atol=1e-7)
+    np.testing.assert_allclose(change, central(path, C, direction), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "precision"),
+    [("stiff H∞ norm", "float32"), ("spread covariance fit", "float64"), ("entropy", "float64")],
+)
+def test_an_ill_scaled_solution_in_random_units(name, precision):
+    sweep = units.sweep(name, 120, precision, slopes=True)
+    assert sweep.right.all()
+    assert sweep.slope_errors.max() < units.PRECISIONS[precision].slope_tolerance
 
 
 def test_smoothing_differentiates_the_central_path_and_keeps_the_solution():

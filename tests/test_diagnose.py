@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import published, random_start
+from problems import families, published, random_start
 
 import jaxsdp
 from jaxsdp import NonNegative, SecondOrder, Symmetric, Zero, diagnose
@@ -226,3 +226,34 @@ def test_violations_and_the_gap_are_absolute():
         np.testing.assert_allclose(report.violation[name], expected, atol=1e-9)
     assert report.duality_gap == pytest.approx(600 + 0.5 + 7)
     assert "3.0e+02" in str(report) and "duality gap 6.1e+02" in str(report)
+
+
+def test_trusted_digits_follow_the_conditioning():
+    """The derivative of X = S⁻¹ solves a system whose condition number is the square of S's."""
+    family, basis = families.FAMILIES["covariance fit"], np.linalg.qr(np.vander([1.0, 2, 3, 4]))[0]
+
+    def report(condition, error=0.0):
+        S = basis * np.geomspace(1, condition, 4) @ basis.T / condition**0.5
+        X = Symmetric((1 + error) * np.linalg.inv(S))
+        return diagnose(family.f, family.g, (X,), (0 * S,), S)
+
+    good, rough, poor, lost = report(10), report(10, 1e-7), report(1e6), report(1e9)
+    assert good.derivative_digits == (9,) and "trusted: 9 for x[0]" in str(good)
+    assert rough.derivative_digits[0] in (5, 6) and poor.derivative_digits[0] in (2, 3, 4)
+    assert poor.derivative_obstacle is None and report(10, 0.1).derivative_digits is None
+    assert lost.derivative_digits == (0,) and lost.derivative_obstacle in str(lost)
+
+
+def test_only_the_leaves_that_have_no_derivative_lose_their_digits():
+    def f(x, args):
+        return (x["smooth"] - 1) ** 2 + args[0] * (x["bounded"] - args[1]) ** 2
+
+    def report(weight, centre):
+        x = {"smooth": 1.0, "bounded": centre}
+        return diagnose(
+            f, lambda x, _: NonNegative(x["bounded"]), x, 0.0, jnp.array([weight, centre])
+        )
+
+    for own, word in ((report(1.0, 0.0), "kink"), (report(0.0, 1.0), "not unique")):
+        assert own.derivative_digits == {"smooth": 9, "bounded": 0}
+        assert word in own.derivative_obstacle

@@ -6,7 +6,7 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.linalg
-from problems import units
+from problems import families
 
 import jaxsdp
 from jaxsdp import NonNegative, Symmetric
@@ -23,14 +23,14 @@ def default_configuration():
 
 def test_the_hinf_norm_with_its_slope():
     """The norm is linear in the size of C."""
-    family, rng = units.FAMILIES["H∞ norm"], np.random.default_rng(0)
+    family, rng = families.FAMILIES["H∞ norm"], np.random.default_rng(0)
 
     def norm(size, A, B, C):
         return jaxsdp.solve(family.f, family.g, family.x0, (A, B, size * C)).x[1]
 
     with_slope = jax.jit(jax.value_and_grad(norm))
     for _ in range(20):
-        plant, expected = family.draw(rng)
+        plant, expected, _ = family.draw(rng)
         value, slope = with_slope(1.0, *plant)
         assert value.dtype == slope.dtype == np.float32
         np.testing.assert_allclose([value, slope], expected, rtol=1e-3)

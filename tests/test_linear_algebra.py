@@ -11,7 +11,7 @@ from jaxsdp import PSD, NonNegative, SecondOrder, Symmetric, Zero
 from jaxsdp._base.chunks import in_chunks
 from jaxsdp._base.numerics import power_of_two, solve_lower
 from jaxsdp._cones.psd import PSDCone
-from jaxsdp._linear import matrix_free, sparse
+from jaxsdp._linear import matrix_free, pseudoinverse, sparse
 from jaxsdp._linear.choice import stabilized_systems
 from jaxsdp._linear.dense import hessian_matrix, lifted_cholesky, reorthogonalized
 from jaxsdp._linear.jacobian import ConstantJacobian
@@ -105,6 +105,47 @@ def test_each_side_gives_the_pseudoinverse(kind):
     assert np.linalg.norm(matrix @ expected - target) > 0.1
     np.testing.assert_allclose(matrix @ solution, matrix @ expected, atol=1e-7)
     assert np.linalg.norm(solution) < 2 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("largest_dense", [0, 100])
+def test_the_stronger_method_resolves_what_the_stabiliser_hides(largest_dense, monkeypatch):
+    """Eigenvalues of both signs down to 1e-10, and a target with a part in the null space."""
+    settings = pseudoinverse._Settings(largest_dense=largest_dense, largest_at_once=largest_dense)
+    monkeypatch.setattr(pseudoinverse, "_SETTINGS", settings)
+    values = np.append(np.geomspace(1e-10, 1, 37) * (-1) ** np.arange(37), np.zeros(3))
+    basis, weights = np.linalg.qr(RNG.normal(size=(40, 40)))[0], RNG.uniform(1, 2, 40)
+    matrix, stabilized = (
+        basis * own @ basis.T for own in (values, 1 / (values + np.copysign(1e-7, values)))
+    )
+    solution = pseudoinverse.pseudoinverse(
+        lambda v: matrix @ v, lambda v: stabilized @ v, jnp.asarray(basis @ weights), 1e-13, 1e-11
+    )
+    expected = basis @ np.append(weights[:37] / values[:37], np.zeros(3))
+    assert np.linalg.norm(solution - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+def test_an_iteration_that_fails_gives_nan(monkeypatch):
+    settings = pseudoinverse._Settings(largest_dense=0, largest_at_once=0, iterations=10)
+    monkeypatch.setattr(pseudoinverse, "_SETTINGS", settings)
+    values = np.geomspace(1e-8, 1, 50)
+    solution = pseudoinverse.pseudoinverse(
+        lambda v: values * v, lambda v: v, jnp.ones(50), 0.0, 1e-11
+    )
+    assert np.isnan(solution).all()
+
+
+def test_weighted_couplings_at_any_rank():
+    """The weights exceed their least on the first rows, on the last, or everywhere."""
+    cone, rows, values = PSDCone(20), RNG.integers(210, size=(2, 30)), RNG.normal(size=(2, 30))
+    basis, (left, right) = RNG.normal(size=(2, 20, 20)), cone.pairs()
+    units = np.asarray(cone.rotate_units(basis, rows, values))
+    couplings = jax.jit(cone.weighted_couplings)
+    for raised in (left < 4, right > 15, left >= 0):
+        weights = 0.5 + raised * RNG.uniform(1, 9, (2, 210))
+        expected = units.mT * weights[:, None] @ units
+        np.testing.assert_allclose(couplings(basis, rows, values, weights), expected, atol=1e-8)
+    single = np.float32(basis), rows, np.float32(values), np.float32(weights)
+    assert jax.eval_shape(couplings, *single).dtype == np.float32
 
 
 @pytest.mark.parametrize("crowded", [False, True])

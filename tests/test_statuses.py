@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import units
+from problems import families, units
 
 import jaxsdp
 from jaxsdp import NonNegative, Symmetric, Zero
@@ -27,19 +27,32 @@ EYE = np.eye(4)
     ],
 )
 def test_random_units_leave_the_value_right(name, precision):
-    statuses, _, right = units.sweep(name, 160 if name == "decay rate" else 20, precision)
-    assert right.all() and set(statuses) <= {"success", "inaccurate"}
+    sweep = units.sweep(name, 160 if name == "decay rate" else 20, precision)
+    assert sweep.right.all() and set(sweep.statuses) <= {"success", "inaccurate"}
 
 
 @pytest.mark.parametrize("name", ["infeasible correlation", "unbounded Lyapunov matrix"])
 def test_random_units_leave_the_verdict_right(name):
-    assert set(units.sweep(name, 84, "float64")[0]) == {name.split()[0]}
+    assert set(units.sweep(name, 84, "float64").statuses) == {name.split()[0]}
 
 
 def test_no_point_on_a_falling_ray_is_a_success():
     """The barrier method crawls on a few of these, and ends them with no verdict."""
-    statuses = list(units.sweep("unbounded hyperbola", 84, "float64")[0])
+    statuses = list(units.sweep("unbounded hyperbola", 84, "float64").statuses)
     assert "success" not in statuses and statuses.count("unbounded") >= 80
+
+
+def test_a_pole_of_f_is_no_solution():
+    """There the slope and the curvature of log det X are large enough to excuse any error."""
+    family, basis = families.FAMILIES["covariance fit"], np.linalg.qr(np.vander([1.0, 2, 3, 4]))[0]
+    variances = np.geomspace(1e-5, 1e5, 4)
+
+    def residual(factors):
+        S, X = (basis * own @ basis.T for own in (variances, factors / variances))
+        return jaxsdp.diagnose(family.f, family.g, (Symmetric(X),), (0 * S,), S).residual
+
+    assert residual(np.ones(4)) < 1e-8
+    assert residual(np.array([1, 1, 1, 1e-5])) > 1e-4 and residual(np.array([0.2, 1, 1, 1])) > 1e-6
 
 
 def test_a_solution_far_from_the_start():
@@ -100,7 +113,7 @@ def test_a_start_that_is_zero_but_for_rounding_sets_no_unit():
 @pytest.mark.parametrize(("size", "offset"), [(10, 10), (1, 100), (1e-3, 0), (1e-3, 10), (1e3, 0)])
 def test_an_ellipse_of_any_size_and_far_from_the_origin(size, offset):
     points = size * (np.array([[0.0, 0], [1, 0], [0, 1]]) + offset)
-    family = units.FAMILIES["ellipse"]
+    family = families.FAMILIES["ellipse"]
     steiner = np.linalg.slogdet(2 * np.cov(points.T, bias=True))[1]
     solution = jaxsdp.solve(family.f, family.g, family.x0, points)
     assert solution.objective == pytest.approx(steiner, rel=1e-5)

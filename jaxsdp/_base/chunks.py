@@ -21,7 +21,7 @@ from .control import when
 T = TypeVar("T")
 
 
-def _is_worthwhile() -> bool:
+def takes_chunks() -> bool:
     """A GPU wants the whole batch at once, and a gather would join a batch that is split."""
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
@@ -49,7 +49,7 @@ def _batched(run: Callable, most: int, size: int, mapped: list, *arguments: Any)
     axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped)
     everywhere = [True] * len(arguments[2])
     # What the update makes of its closure alone would be computed again for each chunk.
-    if size <= most or not any(mapped[1]) or not _is_worthwhile():
+    if size <= most or not any(mapped[1]) or not takes_chunks():
         return jax.vmap(functools.partial(_alone, run), axes)(*arguments), everywhere
     kinds, values = jax.vmap(lambda kind, _, leaves: (kind, leaves), axes)(*arguments)
 

@@ -18,21 +18,19 @@ from .._base.control import select
 from .._base.numerics import Packed, Scalar, Unknowns, join, parts
 from .._base.settings import Settings, by_precision
 from .._cones.product import Frame
-from .._kkt.geometry import Joint, pair_from_dual
+from .._kkt.geometry import Joint
 from .._linear.choice import Linear, stabilized_systems
 from .._linear.least_norm import least_norm
 from .._linear.stabilized import StabilizedSystem
-from .._model.problem import Problem, Scale, Structure
+from .._model.problem import Problem, Scale
 from .._model.tracing import of_some
-from .._model.units import measure_scale
 from .central_path import center, kkt_map
 from .primitive import with_derivative
+from .stratum import stratum_at
+from .units import solution_units
 
 
 class _Settings(Settings):
-    # Not every solver lands on a stratum: values no larger than the error count as zero.
-    zero_margin: float = 10  # over ‖F‖
-    most_zero: float = by_precision(1e-4, 1e-2)  # the root of the default tol
     stabilizer: float = by_precision(1e-7, 1e-3)  # smaller refines faster, until rounding rules
 
 
@@ -43,7 +41,7 @@ class Solved(NamedTuple):
     dual: Packed
     objective: Scalar
     natural: Scale
-    floor: Unknowns
+    start: Scale
     usable: Array
     smoothing: Scalar | None
 
@@ -55,25 +53,28 @@ class _Local(NamedTuple):
     x: Unknowns
     dual: Packed
     barrier: ArrayLike  # μ
-    error: Scalar  # ‖F‖
+    cutoff: Scalar
     frame: Frame
     system: StabilizedSystem
 
 
+def _in_own_units(problem: Problem, solved: Solved) -> Problem:
+    natural, problem = solved.natural, dataclasses.replace(problem, natural=solved.natural)
+    barrier = 0.0 if solved.smoothing is None else solved.smoothing / natural.f
+    point = solved.x / natural.x, solved.dual / natural.dual
+    return problem.scaled(solution_units(problem, *point, solved.start, barrier))
+
+
 def _localize(problem: Problem, scale: Scale, linear: Linear, solved: Solved) -> _Local:
     """At the solution, or with smoothing at the point of the central path."""
-    settings, systems = _Settings.of(problem.dtype), stabilized_systems(problem, linear)
-    x, dual, barrier = solved.x / scale.x, solved.dual / scale.dual, 0.0
+    sigma, systems = _Settings.of(problem.dtype).stabilizer, stabilized_systems(problem, linear)
+    x, dual, barrier = solved.x / scale.x, solved.dual / scale.dual, None
     if solved.smoothing is not None:
         barrier = solved.smoothing / scale.f
         x, dual = center(problem, systems, x, dual, barrier)
-    pair = pair_from_dual(problem, x, dual, 0.0)
-    frame, sigma = pair.frame, settings.stabilizer
-    if solved.smoothing is None:
-        frame = frame.corrected(jnp.minimum(settings.zero_margin * pair.size, settings.most_zero))
-    slopes = frame.smoothed_slopes(barrier)
+    _, frame, slopes, cutoff = stratum_at(problem, x, dual, barrier)
     system = systems(problem, (x, dual), frame, slopes, sigma, sigma)
-    return _Local(problem, x, dual, barrier, pair.size, frame, system)
+    return _Local(problem, x, dual, 0.0 if barrier is None else barrier, cutoff, frame, system)
 
 
 def _inverse(local: _Local, usable: Array, transposed: bool, _: object, target: Joint) -> Joint:
@@ -82,7 +83,7 @@ def _inverse(local: _Local, usable: Array, transposed: bool, _: object, target: 
     a, b = parts(target, split)
     a = a if transposed else a - system.model.pull(b)
     symmetric = join(a, system.root * frame.rotate(b))
-    v, y = parts(least_norm(system, local.error, usable, symmetric), split)
+    v, y = parts(least_norm(system, local.cutoff, usable, symmetric), split)
     z = frame.unrotate(system.root * y) - b
     return join(v, z - system.model.push(v) if transposed else z)
 
@@ -99,14 +100,11 @@ def _response(local: _Local, usable: Array, F: Callable, point: tuple, drift: tu
 
 
 def _rule(
-    structure: Structure, linear: Linear, tree: Any, result: list, leaves: list, changes: list
+    linear: Linear, tree: Any, result: list, leaves: list, changes: list
 ) -> tuple[Unknowns, Packed, Scalar]:
     """The changes of x, Z and the objective, for changes of the problem's parameters."""
-    parameters, solved = jax.lax.stop_gradient(jax.tree.unflatten(tree, leaves))
-    fixed = Problem(structure, parameters, natural=solved.natural)
-    fixed = fixed.scaled(
-        measure_scale(fixed, solved.x / solved.natural.x, solved.floor, jnp.asarray(False))
-    )
+    given, solved = jax.lax.stop_gradient(jax.tree.unflatten(tree, leaves))
+    fixed = _in_own_units(given, solved)
     scale = fixed.scale
     assert scale is not None
     local = _localize(fixed, scale, linear, solved)
@@ -115,7 +113,8 @@ def _rule(
     dual = local.dual + (result[1] - solved.dual) / scale.dual
 
     def problem_with(*leaves: Array) -> Problem:
-        return dataclasses.replace(local.problem, parameters=jax.tree.unflatten(tree, leaves)[0])
+        parameters = jax.tree.unflatten(tree, leaves)[0].parameters
+        return dataclasses.replace(local.problem, parameters=parameters)
 
     def conditions(*leaves: Array) -> tuple[tuple[Unknowns, Packed], Scalar]:
         """F and L."""
@@ -146,7 +145,8 @@ def attach_derivative(problem: Problem, linear: Linear, solved: Solved) -> tuple
 
         return jax.tree.map(cut, tree)
 
-    leaves, tree = jax.tree.flatten((only_if_usable(problem.parameters), solved))
-    rule = functools.partial(_rule, problem.structure, linear, tree)
+    problem = dataclasses.replace(problem, parameters=only_if_usable(problem.parameters))
+    leaves, tree = jax.tree.flatten((problem, solved))
+    rule = functools.partial(_rule, linear, tree)
     values = solved.x, solved.dual, solved.objective
     return only_if_usable(tuple(with_derivative(rule, values, leaves)))

@@ -15,7 +15,7 @@ from .._base.sealed import sealed
 from .._cones.product import Frame
 from .._kkt.geometry import differential, pair_at
 from .._kkt.judge import judge
-from .._linear.dense import images, rotated_jacobian
+from .._linear.dense import hessian_matrix, images, rotated_jacobian
 from .._model.balance import natural_units
 from .._model.frontend import OMITTED, build_problem, read_dual
 from .._model.layout import inertia, spectra
@@ -29,6 +29,7 @@ from .conditions import (
     positive_on_cone,
     spectrum_on,
 )
+from .digits import trusted_digits
 from .report import Condition, Report
 from .settings import DiagnoseSettings
 from .slips import modelling_slips
@@ -48,16 +49,17 @@ class _Local(NamedTuple):
     jacobian: Array  # B, in the frame of G
     primal_jacobian: Array
     hessian: Array
+    solver_units: tuple[Scale, Scale]  # the natural ones, and those of a start here
 
 
-def _residual(problem: Problem, x: Unknowns, dual: Packed) -> Scalar:
-    """As a solve judges it: in natural units, with the nearest points of the cones."""
+def _residual(problem: Problem, x: Unknowns, dual: Packed) -> tuple[Scalar, tuple[Scale, Scale]]:
+    """As a solve judges it, with the nearest points of the cones; and the units it does so in."""
     units, cone = natural_units(problem, x)[0], problem.cone
     problem, x = dataclasses.replace(problem, natural=units), x / units.x
     start = measure_scale(problem, x, jnp.ones_like(x), jnp.asarray(False))
     dual = cone.decompose(-dual / units.dual).negative_part()
     slack = cone.decompose(problem.evaluate(x)[1]).positive_part()
-    return judge(problem, start, x, dual, slack).residual
+    return judge(problem, start, x, dual, slack).residual, (units, start)
 
 
 @sealed
@@ -68,7 +70,9 @@ def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     own = [jnp.full_like(x[span], largest(x[span])) for span in layout.slices.values()]
     unit = jnp.concatenate([jnp.where(size > tiny, size, overall) for size in own])
     directions = probes(PROBES, problem.size) * unit
-    g_size = jnp.maximum(*constraint_change(problem, model, x, directions))
+    g_size = cone.per_member(
+        jnp.max, jnp.maximum(*constraint_change(problem, model, x, directions))
+    )
     curvature = jax.vmap(problem.hessian(x, None))(directions)
     f_size = jnp.maximum(largest(unit * model.gradient), largest(unit * curvature))
     constant = cone.per_member(jnp.max, jnp.abs(model.g))
@@ -76,7 +80,8 @@ def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     scale = Scale(unit, jnp.where(f_size > 0, f_size, 1), g_unit)
 
     primal, multiplier = cone.decompose(model.g / scale.g), cone.decompose(-dual / scale.dual)
-    residual = jnp.maximum(_residual(problem, x, dual), jnp.max(multiplier.signed, initial=0.0))
+    residual, units = _residual(problem, x, dual)
+    residual = jnp.maximum(residual, jnp.max(multiplier.signed, initial=0.0))
     is_kkt = residual <= DiagnoseSettings.of(x.dtype).kkt
 
     # At a KKT point the split of G does not depend on the units. Elsewhere it is the user's.
@@ -85,9 +90,9 @@ def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     scaled = problem.scaled(scale)
     model = scaled.linearize(x / unit)
     B, primal_B = (rotated_jacobian(scaled, model, basis).T for basis in (frame, primal))
-    hessian = images(scaled.hessian(x / unit, dual / scale.dual), problem.size, x.dtype)
+    hessian = hessian_matrix(scaled, scaled.hessian(x / unit, dual / scale.dual))
     sizes = jnp.append(g_size, f_size)
-    return _Local(scale, sizes, residual, is_kkt, frame, primal, B, primal_B, hessian)
+    return _Local(scale, sizes, residual, is_kkt, frame, primal, B, primal_B, hessian, units)
 
 
 def _value_units(frame: Frame, scale: Scale) -> Array:
@@ -288,11 +293,16 @@ def diagnose(
     found = {name: _in_user_terms(problem, local.scale, own) for name, own in found.items()}
     saddle = local.is_kkt and found["srcq"].holds and found["sosc"].margin < -limits.upper
     errors = jax.device_get(_absolute_errors(problem, point, multipliers))
+    digits, obstacle = None, None
+    if local.is_kkt:
+        digits, obstacle = trusted_digits(problem, point, multipliers, *local.solver_units)
     return Report(
         **found,
         **_stratum(problem, point, local.scale, local.frame.corrected(splits[0])),
         violation=errors["violation"],
         duality_gap=float(errors["duality_gap"]),
+        derivative_digits=digits,
+        derivative_obstacle=obstacle,
         threshold=splits[0],
         margins=(limits.lower, limits.upper),
         residual=float(local.residual),

@@ -43,6 +43,9 @@ class Report:
 
     Two fields are absolute, in the user's units. `violation` is a pytree like `dual`, with the
     depth of each block outside its cone, and `duality_gap` is Σ|⟨Z, g⟩| over the blocks.
+
+    At a KKT point, `derivative_digits` is a pytree like x: the digits of each leaf's derivative
+    that can be trusted. If some leaf has none, `derivative_obstacle` says why.
     """
 
     rcq: Condition
@@ -66,6 +69,8 @@ class Report:
     warnings: tuple[str, ...]
     violation: PyTree = None
     duality_gap: float = float("nan")
+    derivative_digits: PyTree = None
+    derivative_obstacle: str | None = None
 
     @property
     def quadratic_solvers(self) -> tuple[str, ...]:
@@ -98,10 +103,18 @@ class Report:
         if strict is False:
             return "The solution is at a kink: a gradient here is a generalised one."
         if strict and self.nondegeneracy.holds and self.w_soc.holds:
-            return "The solution is differentiable: its gradient can be trusted."
+            return "The solution is differentiable."
         if strict and self.s_sosc.holds:
             return "The gradient of x is exact if x has one; that of the multipliers is a choice."
-        return "The solution may have no derivative: do not trust its gradient."
+        return "The solution may have no derivative."
+
+    def _digits(self) -> list[str]:
+        named = jax.tree.leaves_with_path(self.derivative_digits)
+        counts = ", ".join(f"{digits} for x{jax.tree_util.keystr(path)}" for path, digits in named)
+        lines = [f"Digits of the gradient that can be trusted: {counts}."] if named else []
+        if self.derivative_obstacle:
+            lines.append(f"Where there are none, do not trust it: {self.derivative_obstacle}.")
+        return lines
 
     @property
     def conclusions(self) -> tuple[str, ...]:
@@ -115,6 +128,7 @@ class Report:
                 lines.append("Strong regularity holds.")
         unique = {True: "are unique", False: "are not unique", None: "may or may not be unique"}
         lines += [f"The multipliers {unique[self.unique_multipliers]}.", self._smoothness()]
+        lines += self._digits()
         if self.quadratic_solvers:
             lines.append(f"Quadratic here: {', '.join(self.quadratic_solvers)}.")
         else:

@@ -22,6 +22,11 @@ class DiagnoseSettings(Settings):
     asymmetry: float = 1e-2  # far above rounding
     wild_functions: float = 1e5  # a ratio of scales that deserves a warning
     wild_unknowns: float = 1e6
+    most_digits: int = by_precision(9, 5)  # of a derivative: its linear solve is held to no more
+    safety: float = 3  # over the estimate of its error
+    other_slope: float = 0.1  # at a kink, in place of ½
+    other_cutoff: float = 10  # times the rule's own
+    free: float = 1e-2  # an unknown with this share in the null space is not unique
 
 
 SETTINGS = DiagnoseSettings()

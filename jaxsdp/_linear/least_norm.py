@@ -12,7 +12,7 @@ from .._base.control import select
 from .._base.numerics import Scalar, join, norm, parts
 from .._base.settings import Settings, by_precision
 from .._kkt.geometry import Joint
-from .least_squares import symmetric_least_norm
+from .pseudoinverse import pseudoinverse
 from .stabilized import StabilizedSystem
 
 
@@ -21,15 +21,18 @@ class _Settings(Settings):
     forcing: float = 1e-4  # of each one, for an iterative solve
     contraction: float = 0.7  # slower than this, the system probably has no solution
     goal: float = by_precision(1e-11, 1e-5)  # for the relative residual
-    acceptable: float = by_precision(1e-9, 3e-4)  # above this, the system counts as singular
-    cutoff: float = by_precision(1e-12, 1e-5)  # of its singular values
-    blur: float = 10  # times ‖F‖: what the error of the solution does to them
-    most_cutoff: float = by_precision(1e-9, 1e-5)
+    acceptable: float = by_precision(1e-9, 3e-4)  # above this, the refinement has failed
+    null: float = by_precision(1e-13, 1e-5)  # the image of a unit null vector, for its rounding
     rounds: int = 9
 
 
 def _apply(system: StabilizedSystem, vector: Joint) -> Joint:
     return join(*system.apply(*parts(vector, system.problem.size)))
+
+
+def _nearly_inverted(system: StabilizedSystem, vector: Joint) -> Joint:
+    tolerance = _Settings.of(vector.dtype).forcing * norm(vector)
+    return join(*system.solve(*parts(vector, system.problem.size), tolerance)[:2])
 
 
 def _refined(system: StabilizedSystem, target: Joint, goal: Scalar) -> tuple[Joint, Joint]:
@@ -38,12 +41,11 @@ def _refined(system: StabilizedSystem, target: Joint, goal: Scalar) -> tuple[Joi
     That is a proximal iteration, so it finds the solution of least norm if there is one. If not,
     the residual tends to the part of `target` that lies in the null space.
     """
-    settings, split = _Settings.of(target.dtype), system.problem.size
+    settings = _Settings.of(target.dtype)
 
     def refine(carry: tuple) -> tuple:
         count, solution, residual, _ = carry
-        v, y, _ = system.solve(*parts(residual, split), settings.forcing * norm(residual))
-        solution = solution + join(v, y)
+        solution = solution + _nearly_inverted(system, residual)
         return count + 1, solution, target - _apply(system, solution), norm(residual)
 
     def gaining(carry: tuple) -> Array:
@@ -66,29 +68,30 @@ class _Attempt(NamedTuple):
     goes_on: Array
 
 
-def least_norm(system: StabilizedSystem, error: Scalar, wanted: Array, target: Joint) -> Joint:
-    """For a system at a point with ‖F‖ = `error`.
+def least_norm(system: StabilizedSystem, cutoff: Scalar, wanted: Array, target: Joint) -> Joint:
+    """Singular values up to `cutoff` count as zero.
 
     A residual that will not fall is cleaned of its rounding errors and, if it is then a null
-    vector, taken out of the target. Failing that, a general least-squares solve takes over.
+    vector, taken out of the target. Failing that, some singular values lie between
+    the cut-off and the stabiliser, and a stronger method takes over.
     """
     settings, size = _Settings.of(target.dtype), norm(target)
-    cutoff = jnp.clip(settings.blur * error, settings.cutoff, settings.most_cutoff)
+    flat = jnp.maximum(cutoff, settings.null)
 
     def advance(last: _Attempt) -> _Attempt:
         cleans = last.rounds % 2 == 1
         right = jnp.where(cleans, _apply(system, last.residual), last.target)
-        goal = jnp.where(cleans, cutoff * norm(last.residual), settings.goal * size)
+        goal = jnp.where(cleans, flat * norm(last.residual), settings.goal * size)
         solution, residual = _refined(system, right, jnp.where(last.goes_on, goal, jnp.inf))
         null, solved = last.residual - solution, norm(residual) <= settings.acceptable * size
-        is_null = norm(residual) <= cutoff * norm(null)
+        is_null = norm(residual) <= flat * norm(null)
         cleaned = last._replace(target=last.target - null, goes_on=is_null)
         tried = last._replace(solution=solution, residual=residual, solved=solved, goes_on=~solved)
         return select(cleans, cleaned, tried)._replace(rounds=last.rounds + 1)
 
     def general(target: Joint) -> Joint:
-        apply = functools.partial(_apply, system)
-        return symmetric_least_norm(apply, target, settings.cutoff, settings.goal)
+        apply, invert = (functools.partial(own, system) for own in (_apply, _nearly_inverted))
+        return pseudoinverse(apply, invert, target, cutoff, settings.goal * size)
 
     wanted &= jnp.isfinite(size)
     start = _Attempt(jnp.int32(0), target, 0 * target, target, jnp.asarray(False), wanted)

@@ -1,7 +1,5 @@
 """Solves in dF, which the Gauss–Newton and semismooth Newton steps need."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike
@@ -14,7 +12,6 @@ from .dense import images
 _MAX_PRODUCTS = 2000
 _SINGULAR = 1e-2  # a condition number that leaves a larger relative error counts as infinite
 _LEAST_FORCING = 100  # in epsilons: the normal equations reach no smaller residual
-_LARGEST_PSEUDOINVERSE = 1500  # past this side, an eigendecomposition takes seconds
 
 
 def _solve(matrix: Array, target: Array, solver: lx.AbstractLinearSolver) -> Array:
@@ -40,16 +37,6 @@ def least_squares(
     gradient = operator.adjoint(target)
     tolerance = forcing * norm(gradient)
     return conjugate_gradients(normal, lambda v: v, gradient, tolerance, _MAX_PRODUCTS)[0]
-
-
-def symmetric_least_norm(
-    apply: Callable[[Joint], Joint], target: Joint, cutoff: float, forcing: ArrayLike
-) -> Joint:
-    """The pseudoinverse of a symmetric operator times `target`: dense if it is small enough."""
-    if len(target) > _LARGEST_PSEUDOINVERSE:
-        return least_squares(Differential(apply, apply), target, 0.0, forcing, dense=False)
-    matrix = images(apply, len(target), target.dtype)
-    return jnp.linalg.pinv(matrix, rtol=cutoff, hermitian=True) @ target
 
 
 def square_solve(

@@ -115,7 +115,9 @@ class Sparse(Piece):
 
     def _pairs(self, weights: Stack | None) -> Square:
         cone, units, columns = self.cone, self._units, self._columns
-        products = cone.couplings(*units) if weights is None else cone.weighted_couplings(*units, weights)
+        products = (
+            cone.couplings(*units) if weights is None else cone.weighted_couplings(*units, weights)
+        )
         if len(columns) == 1:
             return self._by_columns(self._by_columns(products).mT)[0]
         matrix = jnp.zeros((self._size, self._size), products.dtype)

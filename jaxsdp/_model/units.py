@@ -71,11 +71,9 @@ def cancellation(problem: Problem, model: Model, directions: Array) -> Packed | 
 def constraint_change(
     problem: Problem, model: Model, x: Unknowns, directions: Array
 ) -> tuple[Packed, Packed]:
-    """The first- and second-order change of each member of the cone over one unit of x."""
-    cone = problem.cone
+    """The first- and second-order change of each entry of g over one unit of x."""
     slope = root_mean_square(jax.vmap(model.push)(directions))
     slope *= cancellation(problem, model, directions)
-    slope = cone.per_member(jnp.max, slope)
     if problem.structure.affine:
         return slope, jnp.zeros_like(slope)
 
@@ -85,8 +83,7 @@ def constraint_change(
 
         return jax.jvp(first_order, (x,), (direction,))[1] / 2
 
-    bend = jnp.nan_to_num(root_mean_square(jax.vmap(second_order)(directions)), posinf=0)
-    return slope, cone.per_member(jnp.max, bend)
+    return slope, jnp.nan_to_num(root_mean_square(jax.vmap(second_order)(directions)), posinf=0)
 
 
 def _length(problem: Problem, size: Array, g: Packed, change: tuple, to_minimum: Array) -> Array:
@@ -118,6 +115,7 @@ def _refined(problem: Problem, model: Model, x: Unknowns, unit: Unknowns) -> tup
     curvature = jnp.nan_to_num(curvature, posinf=0)
     f_unit = jnp.maximum(largest(gradient), largest(curvature))
     change = constraint_change(problem, model, x, directions)
+    change = tuple(cone.per_member(jnp.max, own) for own in change)
     g_unit = jnp.maximum(*change)
     g_unit = _rounded(jnp.where(g_unit > 0, g_unit, cone.per_member(jnp.max, jnp.abs(model.g))))
 

@@ -1,0 +1,45 @@
+"""The stratum of a computed solution, and what its error hides of the linearised conditions."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._base.numerics import Packed, Scalar, Unknowns, norm
+from .._base.settings import Settings, by_precision
+from .._cones.product import Frame
+from .._kkt.geometry import Pair, pair_from_dual
+from .._model.problem import Problem
+
+
+class _Settings(Settings):
+    # Not every solver lands on a stratum: values no larger than the error count as zero.
+    zero_margin: float = 10  # over ‖F‖
+    most_zero: float = by_precision(1e-4, 1e-2)  # the root of the default tol
+    # A singular value that is zero at the exact solution stays below these shares of F₂.
+    turned: float = 5e-3  # in a block that is active in part, whose eigenvectors it turns
+    dependent: float = 1e-3  # anywhere: rounded data makes redundant constraints independent
+    most_dependent: float = by_precision(1e-10, 1e-5)
+
+
+class Stratum(NamedTuple):
+    pair: Pair
+    frame: Frame  # that of the pair, with its doubtful values in β
+    slopes: Packed
+    cutoff: Scalar  # a smaller singular value of the linearised conditions may be zero
+
+
+def stratum_at(problem: Problem, x: Unknowns, dual: Packed, barrier: ArrayLike | None) -> Stratum:
+    """In the units of the solution. A point of the central path has its `barrier` μ, and no β."""
+    settings, pair = _Settings.of(x.dtype), pair_from_dual(problem, x, dual, 0.0)
+    if barrier is not None:
+        return Stratum(
+            pair, pair.frame, pair.frame.smoothed_slopes(barrier), jnp.zeros((), x.dtype)
+        )
+    frame = pair.frame.corrected(jnp.minimum(settings.zero_margin * pair.size, settings.most_zero))
+    slopes, errors = frame.smoothed_slopes(0.0), pair.feasibility
+    in_part = problem.cone.per_member(jnp.max, slopes * (1 - slopes)) > 0
+    dependent = jnp.minimum(settings.dependent * norm(errors), settings.most_dependent)
+    return Stratum(
+        pair, frame, slopes, jnp.maximum(settings.turned * norm(in_part * errors), dependent)
+    )
