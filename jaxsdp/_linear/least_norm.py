@@ -72,8 +72,8 @@ def least_norm(system: StabilizedSystem, cutoff: Scalar, wanted: Array, target: 
     """Singular values up to `cutoff` count as zero.
 
     A residual that will not fall is cleaned of its rounding errors and, if it is then a null
-    vector, taken out of the target. Failing that, some singular values lie between
-    the cut-off and the stabiliser, and a stronger method takes over.
+    vector, taken out of the target. Failing that, some singular values lie between the cut-off and
+    the stabiliser, and a stronger method takes over.
     """
     settings, size = _Settings.of(target.dtype), norm(target)
     flat = jnp.maximum(cutoff, settings.null)
