@@ -303,7 +303,8 @@ def _sextic(rng):
     return p.coef, p(best), best ** np.arange(1, 7)
 
 
-_DEGREES = np.add.outer(np.arange(N), np.arange(N))
+# JAX remembers the type that it gave a NumPy array, even after its 64-bit types are turned off.
+_DEGREES = np.add.outer(np.arange(N), np.arange(N)).astype(np.int32)
 
 
 def _sum_of_squares(x, p):
