@@ -187,10 +187,14 @@ def raise_on_failure(solution: Solution) -> Solution:
     """A program of its own, because the persistent cache of JAX 0.10 skips any with a callback."""
     one = jnp.ones_like(solution.objective)
     solution, one = solution.status.error_if((solution, one), ~solution.success)
-    # A gradient needs this factor, so `jit` keeps the check even if it drops the solution.
-    x, dual, objective = jax.tree.map(
-        lambda leaf: leaf * one.astype(leaf.dtype), (solution.x, solution.dual, solution.objective)
-    )
+
+    def checked(leaf: Any) -> Any:
+        """A gradient needs this factor, so `jit` keeps the check even if it drops the solution."""
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return leaf * jnp.expand_dims(one, tuple(range(one.ndim, leaf.ndim))).astype(leaf.dtype)
+
+    x, dual, objective = jax.tree.map(checked, (solution.x, solution.dual, solution.objective))
     return dataclasses.replace(solution, x=x, dual=dual, objective=objective)
 
 
