@@ -17,8 +17,8 @@ class _Settings(Settings):
     patience: int = 50  # steps with none, at feasible points
     infeasible_patience: int = 150
     last_patience: int = 20  # once only the residual is left to gain
-    vanished: float = by_precision(1e-10, 1e-6)  # a gap at which t can only be rounding
     contraction: float = 0.5  # of that, to count as progress
+    vanished: float = by_precision(1e-10, 1e-6)  # a gap at which t can only be rounding
     rung: float = 1.5  # the growth of an array of unknowns over which the gain is measured
     slow: int = 12  # steps to climb one: if it takes fewer, the tolerance will soon be met
     grown: float = 3  # over its least size, for the growth to look endless
@@ -70,10 +70,10 @@ def _is_open(problem: Problem, x: Unknowns, growing: Array) -> Array:
 class Course(NamedTuple):
     inside: Array  # the last point is feasible, and strictly so: there is no equality
     best: Scalar  # of the feasible points
-    mark: Scalar  # that at the last progress
+    mark: Scalar  # that when it last gained enough
     least_gap: Scalar
     least_residual: Scalar
-    idle: Array  # the steps since then
+    idle: Array  # the steps since one of these three fell
     patience: Array
     least_sizes: Array
     rungs: _Rungs

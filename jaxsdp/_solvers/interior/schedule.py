@@ -92,8 +92,8 @@ class Subproblem(NamedTuple):
         """With f light enough to let x grow to feasibility; and the factor for Z."""
         growth = jnp.maximum(self.settings.lightness * pull / self.mu, 1)
         growth = jnp.where(self.is_thin(x, t), 1, growth)
-        grown = growth * self.mu, growth * self.rho, growth * self.estimate
-        return self._replace(mu=grown[0], rho=grown[1], estimate=grown[2]), growth
+        mu, rho, estimate = growth * self.mu, growth * self.rho, growth * self.estimate
+        return self._replace(mu=mu, rho=rho, estimate=estimate), growth
 
     def widened(self, cone: ProductCone, t: Scalar, f: Scalar, worth: Scalar) -> "Subproblem":
         """With a larger μ if f falls on and on: a step along a curved valley gains about μ."""
@@ -124,12 +124,10 @@ class Subproblem(NamedTuple):
         blocks &= t * self.rho > settings.outweighs * pull
         equalities = violation > jnp.maximum(settings.unmoved * self.violation, settings.visible)
         equalities &= largest(estimate) > settings.multiplier_proof * jnp.maximum(self.mu, 1 + pull)
+        spent = (mu < settings.least_mu * jnp.minimum(worth, 1)) | (delta < settings.least_delta)
         verdict = first_code(
             ((blocks | equalities) & ~jnp.any(self.margin != 0), Code.infeasible),
-            (
-                (mu < settings.least_mu * jnp.minimum(worth, 1)) | (delta < settings.least_delta),
-                Code.stalled,
-            ),
+            (spent, Code.stalled),
         )
         # The margin may be what stands in the way.
         margin = jnp.where((excess > settings.stuck) | equalities, 0, self.margin)
