@@ -195,8 +195,7 @@ def _solve_batch(
     solution = _sharded(run, mesh, common, batch) if mesh else run(common, batch)
     if padding:
         solution = jax.tree.map(lambda leaf: replicated(leaf)[:total], solution)
-    x = plan.unknowns.tree(jax.tree.leaves(solution.x))
-    solution = Solution(**vars(solution) | {"x": x})
+    solution = dataclasses.replace(solution, x=plan.unknowns.tree(jax.tree.leaves(solution.x)))
     return raise_on_failure(solution) if plan.throw else solution
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -16,7 +15,6 @@ Scalar = Float[Array, ""]
 Unknowns = Float[Array, " unknowns"]
 Packed = Float[Array, " constraints"]
 Spectrum = Float[Array, " spectrum"]
-Operator = Callable[[Array], Array]
 
 UNROLLED_SIZE = 7
 _MOST_SLICES = 8

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Packed, Scalar, Unknowns
@@ -56,3 +57,7 @@ class Method(abc.ABC):
         None if the method never knows that. One that does serves only affine constraints.
         """
         return None
+
+    def is_feasible(self, state: Any) -> Array:
+        """Whether the state is known to satisfy the constraints."""
+        return jnp.asarray(False)
