@@ -2,8 +2,8 @@
 
     python benchmarks/robustness.py --data DIR [--sets compleib sdplib ...] [--jobs 2]
 
-DIR holds compleib.json and sdplib/, as docs/benchmarks.md describes. Nearly all of the time is
-compilation, once for each shape of problem.
+DIR holds compleib.json, compleib_hinf.json and sdplib/, as docs/benchmarks.md describes. Nearly all
+of the time is compilation, once for each shape of problem.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from problems import classic, feedback, planted, published, random_start, units
+from problems import classic, feedback, hinf, planted, published, random_start, units
 from problems.kkt_check import kkt_error
 
 import jaxsdp
@@ -31,9 +31,11 @@ KKT_TOLERANCE = 1e-6
 NO_INTERIOR = ("hinf", "qap6")
 DERIVATIVES = "their derivatives through x"
 TARGETS = {
-    "COMPleib, feasible start": "78",
-    "COMPleib, cold start": "58",
-    "COMPleib, stabilise and then optimise": "76",
+    "H∞ feedback, feasible start": "70",
+    "H∞ feedback, cold start": "56",
+    "LQ feedback, feasible start": "82",
+    "LQ feedback, cold start": "76",
+    "LQ feedback, stabilise and then optimise": "76",
     "SDPLIB, core": "all",
     "published cases, from x0 alone": "all",
     "planted problems": "490",
@@ -53,6 +55,7 @@ class Result(NamedTuple):
     steps: int
     accepted: bool  # by the independent check
     false: bool = False  # the status claims what is not so
+    unstable: bool = False  # the design's closed loop
 
 
 def result(group, name, solution, check, allowed=("success",)):
@@ -80,8 +83,28 @@ def plants(entries, recipe):
             solutions["stabilise and then optimise"] = stabilise_then_optimise.design(plant)
         for label, solution in solutions.items():
             yield result(
-                f"COMPleib, {label}", name, solution, lambda s, p=plant: feedback.verified(s.x, p)
+                f"LQ feedback, {label}",
+                name,
+                solution,
+                lambda s, p=plant: feedback.verified(s.x, p),
             )
+
+
+def hinf_plants(entries, best):
+    """Here a design counts if its true norm is within 1% of the best known, whatever its status."""
+    for name, entry in entries:
+        plant = tuple(np.array(entry[key], float) for key in hinf.MATRICES)
+        starts = {
+            "feasible start": hinf.feasible_start(np.array(entry["stabilising_gain"]), plant),
+            "cold start": hinf.cold_start(plant),
+        }
+        for label, x0 in starts.items():
+            solution = jaxsdp.solve(hinf.f, hinf.g, x0, plant, throw=False)
+            norm = hinf.norm(solution.x[0], plant)
+            good = norm <= 1.01 * best[name]["norm"] + 1e-6
+            false = solution.success and norm > (1 + 1e-4) * solution.objective + 1e-6
+            own = name, solution.status_name, int(solution.steps)
+            yield Result(f"H∞ feedback, {label}", *own, good, bool(false), norm == np.inf)
 
 
 def sdplib(path, known):
@@ -161,12 +184,24 @@ def hopeless(name):
         yield Result(group, f"{name} {index}", status, steps, status == truth, false)
 
 
+def compleib(data):
+    return json.loads((data / "compleib.json").read_text())
+
+
+def by_shape(entries, keys):
+    """In groups that share a compiled program."""
+    groups = collections.defaultdict(list)
+    for name, entry in entries.items():
+        groups[tuple(np.shape(entry[key]) for key in keys)].append((name, entry))
+    return groups.values()
+
+
 def jobs(data, sets):
+    if "hinf" in sets:
+        best = json.loads((data / "compleib_hinf.json").read_text())
+        yield from ((hinf_plants, own, best) for own in by_shape(compleib(data), hinf.MATRICES))
     if "compleib" in sets:
-        by_shape = collections.defaultdict(list)
-        for name, entry in json.loads((data / "compleib.json").read_text()).items():
-            by_shape[np.shape(entry["B"]), len(entry["C"])].append((name, entry))
-        yield from ((plants, entries, "recipe" in sets) for entries in by_shape.values())
+        yield from ((plants, own, "recipe" in sets) for own in by_shape(compleib(data), "ABC"))
     if "sdplib" in sets:
         for name, known in json.loads((data / "sdplib" / "optima.json").read_text()).items():
             if known["set"] == "core":
@@ -189,8 +224,23 @@ def run(job):
     return results
 
 
+def print_designs(results, names):
+    """The solver's constants were chosen on every other plant, from the first."""
+    print("\n| set | plants | good | of them `success` | unstable loops | median steps of all |")
+    print("|---|---|---|---|---|---|")
+    for group in (group for group in TARGETS if "feedback" in group):
+        for half, chosen in {"tuned on": names[::2], "held out": names[1::2], "all": names}.items():
+            if own := [item for item in results if item.group == group and item.name in chosen]:
+                good = [item.status == "success" for item in own if item.accepted]
+                unstable = sum(item.unstable for item in own) if "H∞" in group else ""
+                steps = np.median([item.steps for item in own])
+                print(
+                    f"| {group} | {half} | {len(good)} | {sum(good)} | {unstable} | {steps:.0f} |"
+                )
+
+
 def main():
-    names = ["compleib", "recipe", "sdplib", "published", "planted", "classic", "units"]
+    names = ["hinf", "compleib", "recipe", "sdplib", "published", "planted", "classic", "units"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--sets", nargs="+", choices=names, default=names)
@@ -215,6 +265,8 @@ def main():
             print(f"| {group} | {len(steps)} of {len(own)} | {target} | {np.median(steps):.0f} |")
     false = [item.false for item in results if not item.group.startswith(DERIVATIVES)]
     print(f"| a status that the check rejects | {sum(false)} of {len(false)} | 0 | |")
+    if {"hinf", "compleib"} & set(options.sets):
+        print_designs(results, list(compleib(options.data)))
 
 
 if __name__ == "__main__":

@@ -195,7 +195,8 @@ def _solve_batch(
     solution = _sharded(run, mesh, common, batch) if mesh else run(common, batch)
     if padding:
         solution = jax.tree.map(lambda leaf: replicated(leaf)[:total], solution)
-    solution = dataclasses.replace(solution, x=plan.unknowns.tree(jax.tree.leaves(solution.x)))
+    x = plan.unknowns.tree(jax.tree.leaves(solution.x))
+    solution = Solution(**vars(solution) | {"x": x})
     return raise_on_failure(solution) if plan.throw else solution
 
 

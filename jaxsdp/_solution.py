@@ -43,6 +43,11 @@ class Status(eqx.Enumeration):
         "jaxsdp: nonfinite. f, g or a derivative is NaN or infinite at the start. Check x0 and "
         "args for NaN and infinity, and start inside the domain of any log or square root."
     )
+    unattained = (
+        "jaxsdp: unattained. The objective has settled while the unknowns keep growing, so its "
+        "infimum seems not to be attained. A bound on the unknowns would cure that. Or pass "
+        "throw=False to accept the point, or a smaller tol to follow the growth further."
+    )
 
 
 class Code(enum.IntEnum):
@@ -56,6 +61,14 @@ class Code(enum.IntEnum):
     infeasible = 4
     unbounded = 5
     nonfinite = 6
+    unattained = 7
+
+
+_NAMES = [item.name for item in list(Code)[1:]]
+# Added to the stored status of a failed solve whose point is feasible. A leaf of its own would
+# keep the checkpoints of earlier releases from loading.
+_FEASIBLE = 64
+_FEASIBLE_NOTE = "The point returned is feasible."
 
 
 def code(value: Code) -> Array:
@@ -75,16 +88,19 @@ def is_proof(reason: Array) -> Array:
     return (reason == Code.infeasible) | (reason == Code.unbounded)
 
 
-def to_status(code: Int[Array, ""]) -> Status:
-    status = Status.success
-    for item in list(Code)[2:]:
-        status = Status.where(code == item, getattr(Status, item.name), status)
-    return status
+def _number(status: Status) -> Array:
+    return jax.tree.leaves(status)[0]
 
 
-def status_names(status: Status) -> np.ndarray:
-    """The name of each status in a batch of any shape."""
-    return np.array([item.name for item in list(Code)[1:]])[np.asarray(jax.tree.leaves(status)[0])]
+def to_status(code: Int[Array, ""], feasible: Bool[Array, ""]) -> Status:
+    """As `Solution` stores it."""
+    number = jnp.where(feasible & (code != Code.success), code + _FEASIBLE, code)
+    return jax.tree.map(lambda _: number, Status.success)
+
+
+def _message(name: str, feasible: bool) -> str:
+    message = Status[getattr(Status, name)]
+    return f"{message} {_FEASIBLE_NOTE}" if feasible else message
 
 
 class Phase(enum.IntEnum):
@@ -136,9 +152,14 @@ class Solution(eqx.Module):
     history: History | None
 
     @property
+    def feasible(self) -> Bool[Array, ""]:
+        """Whether `x` is known to meet the constraints within `tol`, whatever the status."""
+        return self.success | (_number(vars(self)["status"]) >= _FEASIBLE)
+
+    @property
     def status_name(self) -> str | np.ndarray:
         """The name of the status, or an array of names for a batch. Not for use under `jit`."""
-        names = status_names(self.status)
+        names = np.array(_NAMES)[np.asarray(_number(vars(self)["status"])) % _FEASIBLE]
         return names if names.ndim else str(names)
 
     def __str__(self) -> str:
@@ -149,11 +170,34 @@ class Solution(eqx.Module):
                 f"{self.status_name} in {self.steps} step{'s' * int(self.steps != 1)}: "
                 f"objective {float(self.objective):.9g}, residual {float(self.residual):.1e}"
             )
-            advice = Status[getattr(Status, str(self.status_name))].split(". ", 1)[-1]
+            advice = _message(str(self.status_name), bool(self.feasible)).split(". ", 1)[-1]
             return summary if self.success else f"{summary}\n{advice}"
         names, counts = np.unique(self.status_name, return_counts=True)
         tally = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        if not np.all(self.success):
+            tally += f"; {np.sum(self.feasible)} feasible"
         return (
             f"{self.steps.size} solves: {tally}; at most {np.max(self.steps, initial=0)} steps, "
             f"largest residual {np.max(self.residual, initial=0):.1e}"
         )
+
+
+def _plain_status(solution: Solution) -> Status:
+    """The stored status without `_FEASIBLE`. A tree of shapes or of filters has none."""
+    stored = vars(solution)["status"]
+    return jax.tree.map(lambda n: n % _FEASIBLE if eqx.is_array(n) else n, stored)
+
+
+def _store_status(solution: Solution, status: Status) -> None:
+    vars(solution)["status"] = status
+
+
+Solution.status = property(_plain_status, _store_status)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def error_unless_success(solution: Solution, token: PyTree) -> PyTree:
+    """`token`, which raises the message of a failed solve when it is computed."""
+    messages = [_message(name, feasible) for feasible in (False, True) for name in _NAMES]
+    index = _number(solution.status) + len(_NAMES) * solution.feasible.astype(jnp.int32)
+    index = jnp.max(jnp.where(solution.success, 0, index))
+    return eqx.branched_error_if(token, ~solution.success, index, messages)

@@ -21,7 +21,7 @@ from ._linear.sparse import find_entries
 from ._model.balance import natural_units, typical_point
 from ._model.frontend import OMITTED, build_problem, pack, read_dual
 from ._model.problem import Problem, Scale
-from ._solution import Code, Solution, first_code, to_status
+from ._solution import Code, Solution, error_unless_success, first_code, to_status
 from ._solvers.auto.solver import Auto
 from ._solvers.solver import Solver
 from ._solvers.task import ColdStart, Outcome, Point, Task
@@ -119,8 +119,8 @@ def _run_in_natural_units(solver: Solver, task: Task) -> Outcome:
         task, problem=problem, x=x, dual=task.dual / units.dual, typical=typical, cold=cold
     )
     outcome = solver._run(task)
-    (x, dual, objective, residual), history = outcome.point, outcome.history
-    point = Point(x * units.x, dual * units.dual, objective * units.f, residual)
+    (x, dual, objective, *verdict), history = outcome.point, outcome.history
+    point = Point(x * units.x, dual * units.dual, objective * units.f, *verdict)
     if history is not None:
         history = dataclasses.replace(history, objective=history.objective * units.f)
     return outcome._replace(point=point, history=history, natural=units)
@@ -137,7 +137,9 @@ def _run_in_best_precision(solver: Solver, task: Task) -> Outcome:
     point = outcome.point
     in_range = jnp.isfinite(largest(point.x) + largest(point.dual) + point.objective)
     residual = jnp.where(in_range, point.residual, jnp.inf)
-    return outcome._replace(point=point._replace(residual=residual))
+    return outcome._replace(
+        point=point._replace(residual=residual, feasible=point.feasible & in_range)
+    )
 
 
 @sealed_with_float64
@@ -150,6 +152,7 @@ def run_task(solver: Solver, task: Task) -> Outcome:
         (residual <= task.tol, Code.success),
         (~jnp.isfinite(residual), Code.nonfinite),
         (reason == Code.infeasible, Code.infeasible),
+        (reason == Code.unattained, Code.unattained),
         (residual <= jnp.sqrt(task.tol), Code.inaccurate),
         (reason == Code.max_steps, Code.max_steps),
         otherwise=Code.stalled,
@@ -176,7 +179,7 @@ def make_solution(
     solved = solved if wide.dtype == problem.dtype else widen(solved)
     x, dual, objective = narrow(attach_derivative(wide, solver._linear(), solved), problem.dtype)
     x, dual = problem.trees(x, dual)
-    status = to_status(outcome.code)
+    status = to_status(outcome.code, point.feasible)
     return Solution(
         x, dual, objective, success, status, point.residual, outcome.steps, outcome.history
     )
@@ -186,7 +189,7 @@ def make_solution(
 def raise_on_failure(solution: Solution) -> Solution:
     """A program of its own, because the persistent cache of JAX 0.10 skips any with a callback."""
     one = jnp.ones_like(solution.objective)
-    solution, one = solution.status.error_if((solution, one), ~solution.success)
+    solution, one = error_unless_success(solution, (solution, one))
 
     def checked(leaf: Any) -> Any:
         """A gradient needs this factor, so `jit` keeps the check even if it drops the solution."""
@@ -239,7 +242,7 @@ def solve(
     - `warm_start`: an earlier `Solution`, whose `x` and `dual` replace `x0`'s values and `dual0`.
       If that fails on a convex problem, the solve starts again from `x0`.
     - `throw`: True raises on any status but `success`. False returns the status, with the best
-      finite iterate.
+      feasible point that the solve met, or else the one nearest a solution.
     - `history`: records each step in `sol.history`.
     - `progress`: shows the step, phase and residual on standard error.
     - `smoothing`: μ > 0 takes derivatives at the central-path point g∘Z = μ, so that they see

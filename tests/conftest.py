@@ -5,6 +5,8 @@ import jax
 import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The workers already fill the cores, and splitting a module among threads costs a tenth more.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)  # tracing makes so many objects that collecting them takes a twentieth

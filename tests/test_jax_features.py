@@ -1,5 +1,6 @@
 """JAX as its guides teach it: its checking modes, custom derivatives, loops and meshes."""
 
+import gc
 import re
 import subprocess
 import sys
@@ -61,8 +62,10 @@ def test_no_tracer_leaks():
 
         return jaxsdp.solve_batch(f, correlation.g, Symmetric(C), Cs, solver=NEWTON).x.sum()
 
+    gc.freeze()  # the check collects garbage after each trace, and need not go through JAX itself
     with jax.checking_leaks():
         assert jax.eval_shape(jax.grad(loss), np.stack([C, C])).shape == (2, 3, 3)
+    gc.unfreeze()
 
 
 def test_debug_nans_takes_a_history_and_still_finds_nan_data():

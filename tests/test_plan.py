@@ -5,8 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 import pytest
 
+from jaxsdp._model.problem import Scale
 from jaxsdp._solution import Code, code
-from jaxsdp._solvers.auto.plan import GlobalEnd, NewtonEnd, Plan, Stage
+from jaxsdp._solvers.auto.plan import NewtonEnd, Plan, Stage
 from jaxsdp._solvers.task import Outcome, Point
 
 TOL = jnp.asarray(1e-8)
@@ -19,11 +20,14 @@ PROJECTION = dataclasses.replace(CURVED, newton_first=True)
 WARM = dataclasses.replace(LINEAR, newton_first=True, warm=True)
 
 
-def outcome(residual, reason=Code.stalled, rounds=1, steps=5):
-    point = Point(*jnp.full(4, residual, float))
-    return Outcome(
-        point, code(reason), jnp.int32(steps), None, jnp.int32(rounds), None, None, False
-    )
+def point(residual, objective=0.0, feasible=False):
+    return Point(*jnp.array([residual, residual, objective, residual]), jnp.asarray(feasible))
+
+
+def outcome(residual, reason=Code.stalled, rounds=1, steps=5, incumbent=None):
+    counts = jnp.int32(steps), None, jnp.int32(rounds)
+    units, incumbent = Scale(*jnp.ones(3)), incumbent or point(jnp.inf)
+    return Outcome(point(residual), incumbent, code(reason), *counts, units, None, False)
 
 
 def start(plan):
@@ -38,8 +42,8 @@ def newton(plan, state, residual, reason=Code.stalled, gap=1.0, minimum=False):
 
 def globally(plan, state, residual, reason=Code.stalled, feasible=False, steps=5):
     assert Stage.warm_convex <= state.stage < Stage.done
-    end = GlobalEnd(outcome(residual, reason, steps=steps), jnp.asarray(feasible))
-    return plan.after_global(state, end)
+    incumbent = point(50.0, feasible=feasible)
+    return plan.after_global(state, outcome(residual, reason, steps=steps, incumbent=incumbent))
 
 
 def first_global(plan):
@@ -54,8 +58,10 @@ def conclusion(plan, state, max_steps=1000):
 @pytest.mark.parametrize(
     ("plan", "reason", "stages"),
     [
-        (NONCONVEX, Code.stalled, "barrier barrier_resumed fallback bold_barrier bold_resumed"),
-        (NONCONVEX, Code.infeasible, "barrier fallback bold_barrier"),
+        (NONCONVEX, Code.stalled, "barrier barrier_resumed bold_barrier bold_resumed fallback"),
+        (NONCONVEX, Code.infeasible, "barrier bold_barrier fallback"),
+        (NONCONVEX, Code.inaccurate, "barrier barrier_resumed"),
+        (NONCONVEX, Code.unattained, "barrier"),
         (NONCONVEX, Code.unbounded, "barrier"),
         (NONCONVEX, Code.nonfinite, "barrier"),
         (PROJECTION, Code.stalled, "convex barrier barrier_resumed bold_barrier bold_resumed"),
@@ -72,7 +78,8 @@ def test_the_global_stages_when_each_ends_alike(plan, reason, stages):
         seen.append(Stage(int(state.stage)).name)
         state = globally(plan, state, 1.0, reason)
     assert seen == stages.split()
-    assert conclusion(plan, state) == (Code.stalled if reason == Code.nonfinite else reason)
+    unproved = reason in (Code.nonfinite, Code.inaccurate)
+    assert conclusion(plan, state) == (Code.stalled if unproved else reason)
 
 
 def test_the_first_stage():
@@ -157,7 +164,7 @@ def test_infeasible_keeps_its_evidence_until_a_later_run_refutes_it():
 @pytest.mark.parametrize(("residual", "feasible"), [(1.0, True), (1e-5, False)])
 def test_a_feasible_or_nearly_optimal_point_outweighs_a_later_infeasible(residual, feasible):
     state = globally(BARRIER_ONLY, start(BARRIER_ONLY), residual, feasible=feasible)
-    state = globally(BARRIER_ONLY, state, 7.0, Code.infeasible)
+    state = globally(BARRIER_ONLY, state, 7.0, Code.infeasible, feasible)
     assert state.verdict == Code.stalled and state.outcome.point.residual == residual
 
 
@@ -173,3 +180,29 @@ def test_a_proof_on_affine_constraints_outweighs_a_nearly_optimal_point():
     state = newton(PROJECTION, start(PROJECTION), 1e-5)
     state = globally(PROJECTION, state, 7.0, Code.infeasible)
     assert state.stage == Stage.done and conclusion(PROJECTION, state) == Code.infeasible
+
+
+@pytest.mark.parametrize(
+    ("plan", "residual", "kept"),
+    [(NONCONVEX, 1e-9, True), (NONCONVEX, 1e-6, False), (LINEAR, 1e-6, True), (LINEAR, 0.1, False)],
+)
+def test_an_infeasible_point_yields_to_a_feasible_one(plan, residual, kept):
+    state = globally(plan, first_global(plan), residual, feasible=True)
+    assert plan.conclude(state, 1000).point.residual == (residual if kept else 50)
+
+
+@pytest.mark.parametrize(
+    ("objective", "feasible", "stage"),
+    [(-1.0, True, Stage.barrier), (-1.0, False, Stage.done), (-1e-9, True, Stage.done)],
+)
+def test_a_solution_worse_than_a_feasible_start_is_not_the_end(objective, feasible, stage):
+    state = newton(NONCONVEX, start(NONCONVEX), 1e-9, Code.success, minimum=True)
+    state = NONCONVEX.after_review(state, point(1.0, objective, feasible))
+    assert state.stage == stage
+    assert NONCONVEX.conclude(state, 1000).point.objective == (stage != Stage.done) * objective
+
+
+def test_a_feasible_start_refutes_infeasible():
+    state = globally(LARGE, first_global(LARGE), 7.0, Code.infeasible)
+    end = LARGE.conclude(LARGE.after_review(state, point(1.0, feasible=True)), 1000)
+    assert end.code == Code.stalled and end.point.feasible

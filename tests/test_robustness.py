@@ -125,6 +125,17 @@ def test_nonlinear_problems_with_no_solution(solver, changes, status):
     assert solution.status_name == status and solution.steps < 200
 
 
+@pytest.mark.parametrize("solver", [Auto(), InteriorPoint()], ids=lambda s: type(s).__name__)
+def test_no_solution_is_worse_than_a_feasible_start(solver):
+    """Each unknown has two wells, and the starts lie low in the deeper ones."""
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        c, x0 = rng.uniform(0.01, 0.3, 2), -1 + 0.1 * rng.standard_normal(2)
+        ceiling = c @ x0 - 2 * x0 @ x0 + np.sum(x0**4)
+        solution = family(x0, solver, c=c, h=[-2, -2], q=1, a=[[1, 0], [0, 1]], b=[1.4, 1.4])
+        assert solution.success and solution.objective <= ceiling
+
+
 @GLOBAL
 def test_a_feasible_set_with_no_interior(solver):
     solution = family([3, 1], solver, c=[1, -2], h=[0, 1], a=[[1, 0], [-1, 0]], b=[-1, 1])

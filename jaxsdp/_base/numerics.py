@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -15,6 +16,7 @@ Scalar = Float[Array, ""]
 Unknowns = Float[Array, " unknowns"]
 Packed = Float[Array, " constraints"]
 Spectrum = Float[Array, " spectrum"]
+Operator = Callable[[Array], Array]
 
 UNROLLED_SIZE = 7
 _MOST_SLICES = 8

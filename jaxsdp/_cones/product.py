@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Packed, Scalar, Spectrum, divide, epsilon
 from .base import Basis, Cone
+from .psd import PSDCone
 from .zero import ZeroCone
 
 _ROUNDING = 32  # the error of a spectral value, in epsilons of the largest in its member
@@ -72,6 +73,11 @@ class ProductCone:
     @functools.cached_property
     def equal_values(self) -> np.ndarray:
         return self.mask(lambda group: isinstance(group.cone, ZeroCone), "rank")
+
+    @functools.cached_property
+    def in_matrices(self) -> np.ndarray:
+        """Which coordinates lie in PSD blocks of two rows or more."""
+        return self.mask(lambda group: isinstance(group.cone, PSDCone) and group.cone.size > 1)
 
     def split(self, flat: Array, width: str = "dimension") -> list[Array]:
         """One stack for each group."""

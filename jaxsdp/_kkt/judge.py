@@ -83,17 +83,21 @@ def _relative(error: Array, size: Array, allowance: Array) -> Array:
     return jnp.maximum(error / (size + allowance), excess / size)
 
 
-def _violation(problem: Problem, model: Model, start: Scale, x: Unknowns, slack: Packed) -> Scalar:
-    """‖D⁻¹(g − S)D⁻¹‖ for each block, where D² is the diagonal of T = |g − g′x| + |g′||x|."""
+def _violation(problem: Problem, model: Model, start: Scale, x: Unknowns, slack: Packed) -> tuple:
+    """‖D⁻¹(g − S)D⁻¹‖ for each block, where D² is the diagonal of T = |g − g′x| + |g′||x|.
+
+    With it comes the largest entry, with no allowance for the other rows of its block.
+    """
     settings, cone = _Settings.of(x.dtype), problem.cone
     changes = jax.vmap(model.push)(jnp.vstack([x, probes(settings.probes, len(x)) * x]))
     terms = jnp.abs(model.g - changes[0]) + _finite_size(changes[1:])
     # Terms beyond the constraint's unit excuse only their rounding errors.
     size = jnp.clip(terms, settings.floor * jnp.minimum(start.g, 1), start.g)
     allowance = settings.rounding * terms + settings.spread * cone.per_member(jnp.max, terms)
+    strict = largest((model.g - slack) / cone.by_rows(size + settings.rounding * terms))
     size, allowed = cone.by_rows(size), cone.by_rows(size + allowance)
     errors = _relative(model.g - slack, size, allowed - size)
-    return largest(jnp.sqrt(cone.per_member(jnp.sum, errors**2)))
+    return largest(jnp.sqrt(cone.per_member(jnp.sum, errors**2))), strict
 
 
 def _objective_error(
@@ -131,6 +135,7 @@ class Judgement(NamedTuple):
     objective: Scalar
     residual: Scalar  # infinite if anything is not finite
     violation: Scalar  # the part of it that concerns x alone
+    strict_violation: Scalar  # in which one huge row excuses no other
 
 
 @jax.jit
@@ -142,11 +147,11 @@ def judge(problem: Problem, start: Scale, x: Unknowns, dual: Packed, slack: Pack
     """
     model = problem.linearize(x)
     sizes, lagrangian = _sizes(problem, model, start, x, dual), model.gradient - model.pull(dual)
-    violation = _violation(problem, model, start, x, slack)
+    violation, strict = _violation(problem, model, start, x, slack)
     stationarity = jnp.max(_relative(lagrangian, sizes.force, sizes.allowance))
     objective = _objective_error(model, x, dual, slack, lagrangian, sizes)
     if problem.structure.degree > 2:
         objective = jnp.maximum(objective, _gain_nearby(problem, model, start, x, lagrangian))
     residual = jnp.maximum(violation, jnp.maximum(stationarity, objective))
     finite = jnp.isfinite(model.f + jnp.sum(lagrangian) + jnp.sum(model.g) + residual)
-    return Judgement(model.f, jnp.where(finite, residual, jnp.inf), violation)
+    return Judgement(model.f, jnp.where(finite, residual, jnp.inf), violation, strict)

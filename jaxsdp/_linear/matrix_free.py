@@ -13,13 +13,21 @@ import numpy as np
 from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike
 
-from .._base.numerics import Unknowns, epsilon, largest, norm, probes, small_product, stored, take
+from .._base.numerics import (
+    Operator,
+    Unknowns,
+    epsilon,
+    largest,
+    norm,
+    probes,
+    small_product,
+    stored,
+    take,
+)
 from .._model.problem import Structure
 from .base import Factor, System
 from .conjugate_gradients import attainable, conjugate_gradients
 from .dense import cholesky
-
-Operator = Callable[[Unknowns], Unknowns]
 
 _MAX_PRODUCTS = 500
 _WOODBURY_ROWS = 48  # each costs a product whenever the preconditioner is set up

@@ -1,7 +1,6 @@
 """Least-squares solutions of least norm in a symmetric operator, however ill conditioned."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,11 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.chunks import takes_chunks
-from .._base.numerics import Scalar, divide, epsilon, largest, norm
+from .._base.numerics import Operator, Scalar, divide, epsilon, largest, norm
 from .._base.settings import Settings
 from .dense import Square, images
-
-Operator = Callable[[Array], Array]
 
 
 class _Settings(Settings):

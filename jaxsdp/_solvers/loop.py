@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.control import select, when
+from .._base.numerics import Packed, Unknowns
 from .._io.display import show_step
 from .._kkt.certificates import checked, is_farkas_proof
-from .._kkt.judge import judge
+from .._kkt.judge import Judgement, judge
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
 from .._model.units import measure_scale, unit_scale
@@ -49,6 +50,19 @@ def _reason(own: Array, point: Point, started: Array, out_of_steps: Array) -> Ar
     )
 
 
+def _point(task: Task, x: Unknowns, dual: Packed, verdict: Judgement) -> Point:
+    feasible = (verdict.strict_violation <= task.tol) & jnp.isfinite(verdict.residual)
+    return Point(x, dual, verdict.objective, verdict.residual, feasible)
+
+
+def judged_start(task: Task, start: Scale) -> Point:
+    """The user's own start, with no multipliers. A method may begin elsewhere."""
+    cone, g, dual = task.problem.cone, task.problem.evaluate(task.x)[1], jnp.zeros_like(task.dual)
+    inside = jnp.isfinite(cone.log_det(g)) & ~cone.equal
+    slack = jnp.where(inside, g, cone.decompose(g).positive_part())
+    return _point(task, task.x, dual, judge(task.problem, start, task.x, dual, slack))
+
+
 @dataclasses.dataclass(frozen=True)
 class _Run:
     method: Method
@@ -61,10 +75,10 @@ class _Run:
         return self.task.problem.scaled(self.scale)
 
     def _judged(self, now: Iterate, start: Scale) -> tuple[Point, Array]:
-        """The point, and whether it is feasible."""
+        """The point, and whether it is feasible but for rounding."""
         x, dual, slack = now.x * self.scale.x, now.dual * self.scale.dual, now.slack * self.scale.g
-        objective, residual, violation = judge(self.task.problem, start, x, dual, slack)
-        return Point(x, dual, objective, residual), violation <= self.task.tol
+        verdict = judge(self.task.problem, start, x, dual, slack)
+        return _point(self.task, x, dual, verdict), verdict.violation <= self.task.tol
 
     def _reported(self, outcome: Outcome, now: Iterate, point: Point, started: Array) -> Outcome:
         """Counts the step, and enters it in the history and on the screen."""
@@ -102,7 +116,8 @@ class _Run:
         reason = _reason(reason, point, started, outcome.steps >= self.stop)
         keep = point.is_as_good_as(outcome.point, tol) | is_proof(reason)
         best = select(keep & jnp.isfinite(point.residual), point, outcome.point)
-        return _Carry(jnp.asarray(True), state, outcome._replace(point=best, code=reason))
+        outcome = outcome._replace(point=best, incumbent=outcome.incumbent.or_lower(point))
+        return _Carry(jnp.asarray(True), state, outcome._replace(code=reason))
 
 
 def run(

@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Packed, Scalar, Unknowns
@@ -57,7 +56,3 @@ class Method(abc.ABC):
         None if the method never knows that. One that does serves only affine constraints.
         """
         return None
-
-    def is_feasible(self, state: Any) -> Array:
-        """Whether the state is known to satisfy the constraints."""
-        return jnp.asarray(False)

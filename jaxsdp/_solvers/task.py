@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._base.control import select
 from .._base.numerics import Packed, Scalar, Unknowns
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
@@ -23,14 +24,21 @@ class Point(NamedTuple):
     dual: Packed
     objective: Scalar
     residual: Scalar
+    feasible: Array  # to the tolerance
 
     def is_as_good_as(self, other: "Point", tol: Scalar) -> Array:
         """Within the tolerance, the later point is the better: it has had more steps to settle."""
         return self.residual <= jnp.maximum(other.residual, tol)
 
+    def or_lower(self, other: "Point") -> "Point":
+        """The feasible point with the lower objective, if either is feasible."""
+        lower = other.feasible & ~(self.feasible & (self.objective < other.objective))
+        return select(lower, other, self)
+
 
 class Outcome(NamedTuple):
     point: Point
+    incumbent: Point  # the feasible point with the lowest objective, once there is one
     code: Array  # the method's reason for stopping; only the residual can say `success`
     steps: Array
     history: History | None
@@ -64,8 +72,8 @@ class Task(eqx.Module):
     progress: bool = eqx.field(static=True)
 
     def blank_outcome(self) -> Outcome:
-        nan = jnp.full((), jnp.nan, self.problem.dtype)
-        point = Point(self.x, self.dual, nan, jnp.full_like(nan, jnp.inf))
+        nan, no = jnp.full((), jnp.nan, self.problem.dtype), jnp.asarray(False)
+        point = Point(self.x, self.dual, nan, jnp.full_like(nan, jnp.inf), no)
         history = None
         if self.history_rows:
             layout, cone = self.problem.structure.constraints, self.problem.cone
@@ -76,6 +84,5 @@ class Task(eqx.Module):
                 inertia=layout.tree([jnp.full((rows, *c.shape), -1, jnp.int32) for c in counts]),
                 **{name: jnp.full(rows, nan) for name in ("residual", "objective", *MEASURES)},
             )
-        zero = jnp.int32(0)
-        scale, no = unit_scale(self.problem), jnp.asarray(False)
-        return Outcome(point, code(Code.running), zero, history, zero, scale, scale, no)
+        zero, scale = jnp.int32(0), unit_scale(self.problem)
+        return Outcome(point, point, code(Code.running), zero, history, zero, scale, scale, no)

@@ -20,7 +20,7 @@ from ..._model.units import measure_scale
 from ..._solution import Phase
 from ..interior.barrier import Barrier
 from ..interior.convex import PredictorCorrector
-from ..loop import run
+from ..loop import judged_start, run
 from ..method import Method
 from ..task import Outcome, Task
 from .newton import StabilizedNewton, kink_threshold
@@ -30,8 +30,8 @@ from .plan import (
     CONVEX_STAGES,
     FROM_THE_START,
     NEWTON_STAGES,
+    RESUMED_STAGES,
     SETTINGS,
-    GlobalEnd,
     NewtonEnd,
     Plan,
     Stage,
@@ -62,7 +62,9 @@ class Driver:
             cold = is_one_of(state.stage, *COLD_STAGES)
             x, typical = select(cold, tuple(task.cold), (given.x, typical))
             given = given._replace(x=x)
-        origin = select(afresh, given, state.current)
+        incumbent = state.outcome.incumbent
+        resumes = is_one_of(state.stage, *RESUMED_STAGES) & incumbent.feasible
+        origin = select(afresh, given, select(resumes, incumbent, state.current))
         at_start, start = first | afresh, state.outcome.start
         floor = jnp.where(at_start, 1, jnp.minimum(start.x, 1))
         scale = measure_scale(task.problem, jnp.where(at_start, typical, origin.x), floor, at_start)
@@ -94,18 +96,28 @@ class Driver:
         return self._run_global(method, SETTINGS.convex_steps, scale, wanted, state)
 
     def run_barrier(self, scale: Scale, wanted: Array, state: State) -> State:
-        method = Barrier(state.stage == Stage.bold_barrier)
-        return self._run_global(method, SETTINGS.barrier_steps, scale, wanted, state)
+        method = Barrier(state.stage == Stage.bold_barrier, is_one_of(state.stage, *RESUMED_STAGES))
+        return self._run_global(method, None, scale, wanted, state)
 
     def run_fallback(self, scale: Scale, wanted: Array, state: State) -> State:
         assert self.fallback is not None
         return self._run_global(self.fallback, SETTINGS.fallback_steps, scale, wanted, state)
 
     def _run_global(
-        self, method: Method, limit: int, scale: Scale, wanted: Array, state: State
+        self, method: Method, limit: int | None, scale: Scale, wanted: Array, state: State
     ) -> State:
-        outcome, last = run(method, self.task, scale, state.current, state.outcome, limit, wanted)
-        return self.plan.after_global(state, GlobalEnd(outcome, method.is_feasible(last)))
+        outcome, _ = run(method, self.task, scale, state.current, state.outcome, limit, wanted)
+        return self.plan.after_global(state, outcome)
+
+    def _reviewed(self, state: State) -> State:
+        """Holds the end of a solve against its start, which is judged only if that could matter."""
+        task, plan = self.task, self.plan
+        doubt = ~self.unfinished(state) & plan.needs_review(state, task.problem.evaluate(task.x)[0])
+
+        def review(state: State) -> State:
+            return plan.after_review(state, judged_start(task, state.outcome.start))
+
+        return when(doubt, review, state)
 
     def _round(self, state: State) -> State:
         """Runs one stage."""
@@ -125,7 +137,7 @@ class Driver:
                     state = in_chunks(wanted, update, state, dense)
                 else:
                     state = when(wanted, update, state)
-        return state
+        return self._reviewed(state)
 
     def unfinished(self, state: State) -> Array:
         """The first stage always runs, so that even with no steps the start is judged."""

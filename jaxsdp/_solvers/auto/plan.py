@@ -29,16 +29,17 @@ class Stage(enum.IntEnum):
     convex_again = 5
     barrier = 6
     barrier_resumed = 7
-    fallback = 8
-    bold_barrier = 9
-    bold_resumed = 10
+    bold_barrier = 8
+    bold_resumed = 9
+    fallback = 10
     done = 11
 
 
 NEWTON_STAGES = Stage.newton, Stage.coarse_correction, Stage.fine_correction
 COLD_STAGES = Stage.convex, Stage.convex_again  # these start from x0, whatever the warm start
 CONVEX_STAGES = Stage.warm_convex, *COLD_STAGES
-BARRIER_STAGES = Stage.barrier, Stage.barrier_resumed, Stage.bold_barrier, Stage.bold_resumed
+RESUMED_STAGES = Stage.barrier_resumed, Stage.bold_resumed
+BARRIER_STAGES = Stage.barrier, Stage.bold_barrier, *RESUMED_STAGES
 FROM_THE_START = *CONVEX_STAGES, Stage.barrier, Stage.fallback, Stage.bold_barrier
 
 
@@ -51,10 +52,10 @@ class PlanSettings(Settings):
     correction_steps: int = 10  # on the right stratum the rate is quadratic
     convex_steps: int = 100  # five times what most problems take
     slow_steps: int = 40
-    barrier_steps: int = 250  # four such runs fit in the default limit
     fallback_steps: int = 60  # each is a whole minimisation
     finish_within: float = 1e-1  # from a larger residual, Newton steps seldom converge
     near: float = 1e-2  # a residual that may belong to a solution that is not quite reached
+    least_worth: float = 1e-3  # of the unit of f: stands in for an objective of zero
     refinement: float = 10  # the coarse threshold of the correction over the fine one
 
 
@@ -70,7 +71,7 @@ class State(NamedTuple):
     threshold: Scalar  # of the next correction
     gap: Scalar  # the smallest |λ| where the plain Newton steps ended
     minimum: Array  # the best point is no saddle, as far as is known
-    feasible: Array  # some run has ended at a feasible point
+    descended: Array  # the barrier method has stopped gaining strictly inside the constraints
     slow: Array  # the last global run took many steps
 
 
@@ -83,16 +84,17 @@ class NewtonEnd(NamedTuple):
     minimum: Array  # the curvature is known not to be negative
 
 
-class GlobalEnd(NamedTuple):
-    outcome: Outcome
-    feasible: Array
-
-
 def _stage(*cases: tuple[ArrayLike, Stage | Array], otherwise: Stage | Array) -> Array:
     """The stage of the first condition that holds."""
     conditions, stages = zip(*cases, strict=True)
     stages = [jnp.int32(stage) for stage in stages]
     return jnp.select([*map(jnp.asarray, conditions)], stages, jnp.int32(otherwise))
+
+
+def _exceeds(outcome: Outcome, objective: Scalar, tol: Scalar) -> Array:
+    """Whether its point is worse by more than a violation within the tolerance could explain."""
+    worth = jnp.abs(objective) + SETTINGS.least_worth * jnp.minimum(outcome.start.f, 1)
+    return outcome.point.objective > objective + jnp.sqrt(tol) * worth
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,18 +140,21 @@ class Plan:
         resume = ~infeasible & self.has_barrier
         # So slow an approach shows that no solution is attained, and another start would repeat it.
         crept = self._is_nearly_solved(state.current) & state.slow
+        # A descent that has ended would only be repeated, or be undone at a boundary point.
+        restart = ~state.descended
         useful = {
             Stage.warm_convex: self.has_convex and self.warm,
             Stage.convex: self.has_convex,
             Stage.convex_again: ~crept & (self.has_convex and self.quadratic),
             Stage.barrier: self.has_barrier,
             Stage.barrier_resumed: resume,
-            Stage.fallback: self.has_fallback,
-            Stage.bold_barrier: self.has_barrier,
-            Stage.bold_resumed: resume,
+            Stage.bold_barrier: restart & self.has_barrier,
+            Stage.bold_resumed: resume & (state.last_global == Stage.bold_barrier),
+            Stage.fallback: restart & self.has_fallback,
         }
         # Where the constraints are affine, a local minimum of the violation is a global one.
         settled = (state.verdict == Code.unbounded) | (infeasible & self.affine)
+        settled |= state.verdict == Code.unattained
         untried = (((state.last_global < stage) & helps, stage) for stage, helps in useful.items())
         return _stage((settled, Stage.done), *untried, otherwise=Stage.done)
 
@@ -175,27 +180,28 @@ class Plan:
         )
         return state._replace(stage=stage)
 
-    def after_global(self, state: State, end: GlobalEnd) -> State:
+    def after_global(self, state: State, end: Outcome) -> State:
         """Newton steps from a point near a solution, and otherwise the next global stage."""
         after = self._after_steps(state, end)
         if not self.may_decline:
             return after
         # The first stage took no step, since f is not convex or the start is nearly a solution.
-        declined = (state.outcome.rounds == 0) & (end.outcome.steps == 0)
-        declined &= end.outcome.code == Code.stalled
+        declined = (state.outcome.rounds == 0) & (end.steps == 0)
+        declined &= end.code == Code.stalled
         anew = state._replace(stage=jnp.int32(Stage.newton), last_global=state.stage)
         return select(declined, anew, after)
 
-    def _after_steps(self, state: State, end: GlobalEnd) -> State:
-        point, feasible = end.outcome.point, state.feasible | end.feasible
-        refuted = feasible & (end.outcome.code == Code.infeasible)
-        reason = first_code((refuted, Code.stalled), otherwise=end.outcome.code)
-        slow = end.outcome.steps - state.outcome.steps > SETTINGS.slow_steps
-        state = state._replace(feasible=feasible, slow=slow)
-        state = self._with_verdict(state, end.outcome, reason)
+    def _after_steps(self, state: State, end: Outcome) -> State:
+        point, refuted = end.point, end.incumbent.feasible & (end.code == Code.infeasible)
+        refuted &= not self.affine
+        reason = first_code((refuted, Code.stalled), otherwise=end.code)
+        slow = end.steps - state.outcome.steps > SETTINGS.slow_steps
+        ended = is_one_of(state.stage, *BARRIER_STAGES) & (reason == Code.inaccurate)
+        state = state._replace(slow=slow, descended=state.descended | ended)
+        state = self._with_verdict(state, end, reason)
         # The predictor-corrector may have stopped because it met negative curvature.
-        descended = (reason == Code.success) | ~is_one_of(state.stage, *CONVEX_STAGES) | self.convex
-        state = state._replace(last_global=state.stage, current=point, minimum=descended)
+        minimum = (reason == Code.success) | ~is_one_of(state.stage, *CONVEX_STAGES) | self.convex
+        state = state._replace(last_global=state.stage, current=point, minimum=minimum)
         finish = ~is_proof(reason) & (point.residual < SETTINGS.finish_within) & self.has_newton
         solved = ~is_proof(reason) & (point.residual <= self.tol)
         stage = _stage(
@@ -205,12 +211,43 @@ class Plan:
         )
         return state._replace(stage=stage)
 
+    def needs_review(self, state: State, first_objective: Scalar) -> Array:
+        """Whether a solve that ends here could do worse than a feasible start."""
+        point = state.outcome.point
+        lost = _exceeds(state.outcome, first_objective, self.tol) & (not self.convex)
+        return ~(point.residual <= self.tol) | lost
+
+    def after_review(self, state: State, start: Point) -> State:
+        """A feasible start refutes `infeasible`. A worse solution does not end the solve."""
+        outcome = state.outcome._replace(incumbent=state.outcome.incumbent.or_lower(start))
+        refuted = start.feasible & (state.verdict == Code.infeasible) & (not self.affine)
+        verdict = first_code((refuted, Code.stalled), otherwise=state.verdict)
+        state, best = state._replace(outcome=outcome, verdict=verdict), outcome.incumbent
+        lost = start.feasible & _exceeds(outcome, start.objective, self.tol) & (not self.convex)
+        again = state._replace(
+            stage=self.next_global(state),
+            outcome=outcome._replace(point=best),
+            current=best,
+            minimum=jnp.asarray(False),
+        )
+        return select(lost & (outcome.point.residual <= self.tol), again, state)
+
     def conclude(self, state: State, max_steps: Array) -> Outcome:
         """The outcome of the whole solve, whether the plan is done or was cut short."""
-        cut_short = (state.stage != Stage.done) | (state.outcome.steps >= max_steps)
+        outcome, verdict = state.outcome, state.verdict
+        cut_short = (state.stage != Stage.done) | (outcome.steps >= max_steps)
         unproved = first_code((cut_short, Code.max_steps), otherwise=Code.stalled)
-        reason = jnp.where(is_proof(state.verdict), state.verdict, unproved)
-        return state.outcome._replace(code=reason, interrupted=cut_short)
+        reason = jnp.where(is_proof(verdict) | (verdict == Code.unattained), verdict, unproved)
+        stands = is_proof(verdict) | self._rivals_incumbent(outcome) | ~outcome.incumbent.feasible
+        point = select(stands, outcome.point, outcome.incumbent)
+        return outcome._replace(point=point, code=reason, interrupted=cut_short)
+
+    def _rivals_incumbent(self, outcome: Outcome) -> Array:
+        """A near solution has a derivative, so on affine g it may even be a little outside."""
+        point = outcome.point
+        as_low = ~_exceeds(outcome, outcome.incumbent.objective, self.tol) | self.convex
+        near = self._is_nearly_solved(point) & as_low & (point.feasible | self.affine)
+        return near | (point.residual <= self.tol)
 
     def _is_nearly_solved(self, point: Point) -> Array:
         return point.residual <= self.tol**0.5
@@ -232,7 +269,7 @@ class Plan:
             proof & (~self._is_nearly_solved(best.point) | self.affine)
         )
         # An earlier `infeasible` stands until a run comes near a solution or a feasible point.
-        stands = (state.verdict == Code.infeasible) & ~proof & ~state.feasible
+        stands = (state.verdict == Code.infeasible) & ~proof & ~outcome.incumbent.feasible
         stands &= outcome.point.residual > SETTINGS.near
         verdict = first_code(
             (stands, Code.infeasible), (proof & ~upheld, Code.stalled), otherwise=reason

@@ -10,46 +10,46 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.control import select
-from ..._base.numerics import Packed, Scalar, Unknowns, probes
+from ..._base.numerics import Packed, Scalar, Unknowns, largest
 from ..._kkt.certificates import has_diverged
-from ..._model.problem import Model, Problem
-from ..._model.units import shared_in_matrices
+from ..._model.problem import Problem
 from ..._solution import Code, Phase, code, first_code
 from ..method import Iterate, Method
+from .barrier_search import Search
 from .barrier_settings import BarrierSettings
+from .barrier_start import enlarged, first_subproblem, relieved
 from .barrier_step import State, Step
-from .schedule import first_subproblem
+from .course import Course, Report
+from .schedule import Values, degree, equality_violation
+from .tether import first_leash, worth_of
 
 
-def _held(problem: Problem, model: Model) -> Array:
-    """The unknowns that some affine constraint depends on."""
-    cone = problem.cone
-    affine = cone.mask(lambda group: group.affine) * probes(1, cone.dimension)[0]
-    return model.pull(jnp.asarray(affine, problem.dtype)) != 0
+def _extent(x: Unknowns, f: Scalar) -> Array:
+    return jnp.stack([f, jnp.maximum(largest(x), 1)])
 
 
 @dataclasses.dataclass(frozen=True)
 class Barrier(Method):
     bold: Array  # the second schedule, for a start from which the first has jammed
-
-    def _grain(self, problem: Problem, x: Unknowns) -> Unknowns:
-        """The entries of a large matrix share a unit, but its small ones must move less."""
-        unit = problem.relative.x if problem.relative else jnp.ones_like(x)
-        size = shared_in_matrices(problem, jnp.abs(x * unit))
-        return jnp.where(self.bold, 1, 1 / jnp.clip(size, 1, jnp.maximum(unit, 1)))
+    resumed: Array  # the start is the best that a run before has reached
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> State:
+        x, spare = relieved(problem, jnp.where(self.bold, enlarged(problem, x), x))
         model = problem.linearize(x)
-        subproblem, t, dual = first_subproblem(problem.cone, x, model.g, self.bold)
+        subproblem, t, dual = first_subproblem(
+            problem.cone, x, model, spare, self.bold, self.resumed
+        )
         return State(
             x=x,
             t=t,
             dual=dual,
             slack=jnp.where(problem.cone.equal, 0, subproblem.slack(model.g, t)),
+            multiplier=dual,
             subproblem=subproblem,
-            held=_held(problem, model),
-            grain=self._grain(problem, x),
-            first_objective=model.f,
+            leash=first_leash(problem, model, x, self.bold),
+            course=Course.at(problem, x),
+            bend=jnp.zeros_like(x),
+            entry=_extent(x, model.f),
             funnel=BarrierSettings.of(x.dtype).funnel * (1 + subproblem.violation),
             minimum=jnp.asarray(False),
             verdict=code(Code.running),
@@ -57,41 +57,58 @@ class Barrier(Method):
 
     def step(self, problem: Problem, state: State) -> State:
         step = Step(problem, state)
-        direction = step.direction()
+        direction, bend = step.direction()
         limits = step.limits(direction)
-        trial = step.search(direction, limits.length)
+        trial = Search(step, direction).result(limits.length)
         runaway = step.runs_away(trial)
         after, f, g = step.moved(direction, limits, trial, runaway)
         same_kind = (state.t > 0) == (after.t > 0)
         centered = step.is_centered(direction, limits, trial) & ~runaway & same_kind
+        multiplier = problem.cone.decompose(step.tether.damping - after.dual).negative_part()
+        entry = jnp.where(step.restoring, _extent(after.x, f), state.entry)
+        after = after._replace(multiplier=multiplier, bend=bend, entry=entry)
         pull = jnp.abs(step.model.gradient) @ (1 + jnp.abs(after.x))
-        return self._scheduled(problem, after, (f, g, pull), centered, runaway)
+        values = Values(f, g, pull, worth_of(problem, f, step.model.gradient, after.x))
+        after = self._scheduled(problem, after, values, centered, runaway)
+        return self._reported(problem, after, values)
 
     def _scheduled(
-        self, problem: Problem, state: State, values: tuple, centered: Array, runaway: Array
+        self, problem: Problem, state: State, values: Values, centered: Array, runaway: Array
     ) -> State:
         """The state with its next subproblem, and with a verdict if there is none."""
-        (f, g, pull), cone, t = values, problem.cone, state.t
+        cone, x, t, (first, size) = problem.cone, state.x, state.t, state.entry
         same = state.subproblem.after_step(t)
-        point = state.x, t, state.dual, same.stiffness(t > 0, state.held, state.grain)
-        following, verdict = same.following(cone, point, g, pull, self.bold)
-        subproblem = select(centered, following, select(runaway, same.stiffened(), same))
+        following, verdict = same.following(cone, (x, t, state.dual), values, self.bold)
+        same = select(runaway, same.stiffened(), same.widened(cone, t, values.f, values.worth))
+        subproblem, growth = select(centered, following, same).outweighing(x, t, values.pull)
         verdict = first_code(
-            ((t == 0) & has_diverged(state.x, f - state.first_objective), Code.unbounded),
+            ((t == 0) & has_diverged(x / size, (values.f - first) / size), Code.unbounded),
             otherwise=jnp.where(centered, verdict, Code.running),
         )
-        slack = jnp.where(cone.equal, 0, subproblem.slack(g, t))
-        return state._replace(slack=slack, subproblem=subproblem, verdict=verdict)
+        slack, dual = jnp.where(cone.equal, 0, subproblem.slack(values.g, t)), growth * state.dual
+        return state._replace(slack=slack, dual=dual, subproblem=subproblem, verdict=verdict)
+
+    def _reported(self, problem: Problem, state: State, values: Values) -> State:
+        cone, settings = problem.cone, state.subproblem.settings
+        feasible = (state.t == 0) & (equality_violation(cone, values.g) < settings.feasible)
+        gap = degree(cone) * state.subproblem.mu
+        report = Report(state.x, values.f, values.worth, gap, feasible)
+        return state._replace(course=state.course.after(problem, report))
 
     def iterate(self, state: State) -> Iterate:
         rho = jnp.where(state.t > 0, state.subproblem.rho, jnp.nan)
         measures = {"mu": state.subproblem.mu, "rho": rho}
-        return Iterate(state.x, state.dual, state.slack, Phase.interior_point, measures)
-
-    def is_feasible(self, state: State) -> Array:
-        tolerance = BarrierSettings.of(state.x.dtype).feasible
-        return (state.t == 0) & (state.subproblem.violation < tolerance)
+        return Iterate(state.x, state.multiplier, state.slack, Phase.interior_point, measures)
 
     def terminate(self, state: State, residual: Scalar, tol: Scalar) -> tuple[Array, State]:
-        solved = (residual <= tol) & state.minimum
-        return first_code((solved, Code.success), otherwise=state.verdict), state
+        """`inaccurate` says that the run stopped gaining strictly inside the constraints."""
+        goes_on, course = state.verdict == Code.running, state.course.judged(residual)
+        stuck = (goes_on & course.is_stuck) | (state.verdict == Code.stalled)
+        reason = first_code(
+            ((residual <= tol) & state.minimum, Code.success),
+            (goes_on & course.has_settled(tol), Code.unattained),
+            (stuck & course.inside, Code.inaccurate),
+            (stuck, Code.stalled),
+            otherwise=state.verdict,
+        )
+        return reason, state._replace(course=course)

@@ -8,22 +8,31 @@ class BarrierSettings(Settings):
     doubt: float = by_precision(1e-13, 1e-6)  # a start no deeper than this is not inside
     thinnest: float = 0.01  # of a value's rounding error: a feasible start is lifted to this
     underflow: float = 0.25  # and to this power of the least float, so that S⁻² stays finite
-    relaxation: float = 1.5  # W is one plus this many times a block's violation
+    relaxation: float = 1.5  # W is at most one plus this many times a block's violation
     most_margin: float = 0.5  # M is half a block's depth, up to this
     first_delta: float = 1e-2
     funnel: float = 10  # times 1 + ‖c‖ at the start, bounds ‖c‖ from then on
+    resumed_mu: float = 1e-4  # keeps a run that goes on from a feasible point in its valley
+    decades: int = 17  # by which a bound on the objective may be raised
+    relief: float = 2  # it is raised until the violation is within this factor of its least
+    enlargement: float = 1e3  # of the bold start
 
-    # The subproblem
-    damping: float = 1e-4  # κ
-    held_stiffness: float = 1e-6  # while t > 0, unknowns that affine constraints hold may grow
-    free_stiffness: float = 3.0  # and the others, such as gains, stay near their anchor
+    # The tether
+    stiffness: float = 0.3
+    least_stiffness: float = 1e-6  # of f: ends the drift along a set of solutions as μ vanishes
+    loose_stiffness: float = 1e-2  # while t > 0, unknowns such as a Lyapunov matrix may grow
+    tight_stiffness: float = 3.0  # and the others, such as gains, move slowly
+    relaxed_damping: float = 0.8  # of D while t > 0, so that the slacks grow
+    vanishing: float = 1e-3  # of its terms: the floor of a block's diagonal entry in D
+    ample: float = 1e4  # the floor in other cones
 
     # The direction
     most_deviation: float = 1e3  # of SZ from μ, either way, so that the matrix models the merit
     passes: int = 3  # of refinement: near the end D magnifies errors into the multipliers
     most_passes: int = 12  # where the factor is poor
     least_gain: float = 1e-6  # of the decrement: a pass that adds less is the last
-    least_curvature: float = 1e-2  # in the metric, bounds a reflected step
+    least_curvature: float = 0.6  # in the metric, bounds a reflected step
+    soft_curvature: float = 0.05  # and this its extension
     negative_curvature: float = 1e-4  # in the metric: less than this is rounding
     stationary: float = 1e-3  # a decrement below this share of μ promises nothing
     kick: float = 0.3  # times √μ, the step off a saddle: well inside the barrier's unit ball
@@ -33,13 +42,17 @@ class BarrierSettings(Settings):
     overshoot: float = 1.001  # of the step that takes t to zero, so that rounding leaves no rest
     armijo: float = 1e-4
     noise: float = 16  # the rounding error of the merit, in epsilons of its terms
-    corrections: int = 3  # of second order, before each halving
+    ample_decrease: float = 0.45  # of the decrement: nearly all that a full Newton step gains
+    corrections: int = 4  # of second order, before each halving
     halvings: int = 30
-    astray: float = by_precision(1e9, 1e5)  # an x this large while t > 0 is chasing the objective
+    doublings: int = 5  # of the extension
+    least_reach: float = 0.1  # of the barrier's unit ball: a shorter extension is not tried
+    astray: float = by_precision(1e20, 1e8)  # an x this large while t > 0 is chasing the objective
     most_t: float = 10  # t starts at one
     funnel_growth: float = by_precision(1e-6, 1e-3)  # with x, for the rounding errors of c
 
     # When a subproblem is solved
+    near: float = 4  # the relative change of S in a last step
     stationary_at_saddle: float = 1e-5  # stricter, since the way down starts level
     far_from_boundary: float = 0.5  # a step that uses less of the distance is not blocked
     negligible_gap: float = by_precision(1e-9, 1e-5)  # of f: a tenth of the default tol
@@ -56,7 +69,10 @@ class BarrierSettings(Settings):
     bold_mu_growth: float = 2  # lets the unknowns grow before the relaxation tightens
     mu_fall: float = 8
     quick_mu_fall: float = 20  # after a subproblem that took one step
-    most_strain: float = 1  # the anchor's term over the gap νμ: beyond this, μ waits
+    lightness: float = 3  # while t > 0, μ is at least this many times the objective's pull
+    crawl: int = 7  # steps, after which a subproblem that has gained over νμ has too small a μ
+    widening: float = 3  # the least growth of μ then
+    gain_share: float = 0.03  # and the least share of that gain in the next νμ
     closing: float = 4  # the fall of ‖c‖ that lets μ fall too
     closed: float = 1e-2  # ‖c‖ below this and μ need not fall
     delta_share: float = 1e-2  # δ follows μ while the equalities close
@@ -67,11 +83,12 @@ class BarrierSettings(Settings):
     runaway_penalty_growth: float = 20
 
     # Verdicts
-    feasible: float = by_precision(1e-8, 1e-4)  # ‖c‖ at a point that refutes `infeasible`
+    feasible: float = by_precision(1e-8, 1e-4)  # ‖c‖ at a point whose objective counts
     proof: float = by_precision(1e6, 1e3)  # tρ/νμ that no feasible problem reaches
     visible: float = by_precision(1e-7, 1e-4)  # a smaller violation may be rounding
     outweighs: float = 1e3  # the penalty over the objective's pull, for that to be no excuse
     unmoved: float = 0.9  # of ‖c‖
     multiplier_proof: float = by_precision(1e7, 1e4)  # ‖y‖ over the objective's pull
-    least_mu: float = by_precision(1e-17, 1e-10)
+    least_worth: float = 1e-3  # of the unit of f, for an objective that tends to zero
+    least_mu: float = by_precision(1e-17, 1e-10)  # of that worth, if it is below one
     least_delta: float = by_precision(1e-18, 1e-10)

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.control import select
-from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, largest, norm, probes
-from ..._linear.dense import images, rotated_jacobian
+from ..._base.numerics import Packed, Scalar, Unknowns, largest, norm
+from ..._linear.dense import hessian_matrix, lifted_cholesky, rotated_jacobian
 from ..._model.problem import Problem
-from ..line_search import Trial, backtrack, sufficient_decrease
+from ..line_search import Trial
 from .barrier_settings import BarrierSettings
 from .boundary import pair_roots, relative_spectrum, step_to_boundary
-from .direction import Direction, newton_direction
-from .schedule import Subproblem, equality_violation
+from .course import Course
+from .direction import Direction, System, newton_direction
+from .schedule import Subproblem, degree, equality_violation
+from .tether import Leash, tether_at
 
 
 class State(NamedTuple):
@@ -23,10 +25,12 @@ class State(NamedTuple):
     t: Scalar
     dual: Packed
     slack: Packed
+    multiplier: Packed  # Z − μD, in the dual cone
     subproblem: Subproblem
-    held: Array  # the unknowns that some affine constraint depends on
-    grain: Unknowns  # the size below which an unknown is anchored no tighter
-    first_objective: Scalar
+    leash: Leash
+    course: Course
+    bend: Unknowns  # the size of the last Hessian's diagonal
+    entry: Array  # f and the size of x where the run came inside, or is if it has not
     funnel: Scalar  # the violation of the equalities that no step may pass
     minimum: Array
     verdict: Array
@@ -45,7 +49,7 @@ class Candidate(NamedTuple):
     position: Array  # x, and then t
     f: Scalar
     g: Packed
-    correction: Array  # of second order, for the next trial
+    merit: Scalar
 
 
 class Step:
@@ -59,54 +63,57 @@ class Step:
         cone, subproblem, equal = problem.cone, state.subproblem, problem.cone.equal
         self.model, self.mu, self.restoring = problem.linearize(state.x), subproblem.mu, state.t > 0
         self.here = jnp.append(state.x, state.t)
-        self.stiffness = subproblem.stiffness(self.restoring, state.held, state.grain)
-
         slack = subproblem.slack(self.model.g, state.t)
+        self.tether = tether_at(
+            problem, self.model, (state.x, slack), state.leash, state.t, self.mu
+        )
+
         self.frame = frame = cone.nesterov_todd(slack, state.dual)
         deviation = self.settings.most_deviation
         products = jnp.clip(frame.values**2, 1 / deviation * self.mu, deviation * self.mu)
         dual_values = products / frame.values
         self.roots = pair_roots(cone, frame.values), pair_roots(cone, dual_values)
-        self.weights = jnp.where(equal, 1 / subproblem.delta, self.roots[1] / self.roots[0])
+        self.weights = jnp.where(equal, subproblem.penalty, self.roots[1] / self.roots[0])
         # Z as it is stored, as the step takes it, and as it would be on the central path.
         self.stored = jnp.where(equal, state.dual, cone.embed(frame.values))
         self.dual = jnp.where(equal, state.dual, cone.embed(dual_values))
-        estimate = subproblem.estimate - slack / subproblem.delta
+        estimate = subproblem.estimate - slack * subproblem.penalty
         self.central = jnp.where(equal, estimate, cone.embed(self.mu / frame.values))
 
         relaxation = self.restoring * frame.rotate(subproblem.relaxation)
         rows = rotated_jacobian(problem, self.model, frame)
         self.jacobian = jnp.concatenate([rows, relaxation[None]])
 
-    def direction(self) -> Direction:
-        """The Newton direction. Once t is zero, its row is that of the identity."""
-        problem, state, model, subproblem = (
-            self.problem,
-            self.state,
-            self.model,
-            self.state.subproblem,
-        )
+        self.system = self._system()
+        self.convex = self.system.convex_part()
+        self.metric = lifted_cholesky(self.convex + jnp.diag(jnp.pad(state.bend, (0, 1))))
+
+    def _system(self) -> System:
+        """Once t is zero, its row is that of the identity."""
+        model, subproblem = self.model, self.state.subproblem
         # Only changes of Z pass through the frame, whose rounding errors would spoil Z itself.
-        multiplier = state.dual - self.settings.damping * self.mu * problem.cone.identity(self.mu)
+        multiplier = self.state.dual - self.tether.damping
         gradient = jnp.append(
-            model.gradient
-            - model.pull(multiplier)
-            + self.stiffness * (state.x - subproblem.anchor),
+            model.gradient - model.pull(multiplier),
             self.restoring * (subproblem.rho - multiplier @ subproblem.relaxation),
         )
-        hessian = problem.hessian(
-            state.x, multiplier + self.frame.unrotate(self.dual - self.stored)
-        )
-        curvature = jnp.nan_to_num(images(hessian, problem.size, problem.dtype), posinf=0, neginf=0)
-        return newton_direction(
-            jnp.pad(curvature, (0, 1)),
-            jnp.append(self.stiffness, ~self.restoring),
-            self.jacobian,
-            self.weights,
-            gradient,
-            self.central - self.stored,
-            self.mu,
-        )
+        stiffness = jnp.append(self.tether.stiffness, ~self.restoring)
+        return System(stiffness, self.jacobian, self.weights, gradient, self.central - self.stored)
+
+    def direction(self) -> tuple[Direction, Unknowns]:
+        """The Newton direction, and the size of the Hessian's diagonal.
+
+        Beside a bilinear term, any error in Z makes the matrix indefinite. So the Hessian takes
+        the Z of a step without it, which is stationary in the unknowns that enter linearly.
+        """
+        problem, state, system = self.problem, self.state, self.system
+        change = system.target + self.weights * (self.metric.solve(system.gradient) @ self.jacobian)
+        multiplier = state.dual - self.tether.damping + self.frame.unrotate(change)
+        hessian = hessian_matrix(problem, problem.hessian(state.x, multiplier))
+        hessian = jnp.nan_to_num(hessian, posinf=0, neginf=0)
+        padded = jnp.pad(hessian, (0, 1))
+        direction = newton_direction(system, self.convex, padded, self.metric, self.mu)
+        return direction, jnp.abs(jnp.diagonal(hessian))
 
     def limits(self, direction: Direction) -> Limits:
         dual_change = self.central - self.dual - self.weights * direction.change
@@ -117,44 +124,6 @@ class Step:
         fall = direction.move[-1]
         to_zero = jnp.where(fall < 0, -self.settings.overshoot * self.state.t / fall, 1)
         return Limits(jnp.minimum(length, to_zero), dual_length, dual_change, spectra[0])
-
-    def _merit(self, position: Array, f: Scalar, g: Packed) -> Scalar:
-        x, t = position[:-1], position[-1]
-        return self.state.subproblem.merit(self.problem.cone, self.stiffness, x, t, f, g)
-
-    def _noise(self, merit: Scalar) -> Scalar:
-        model, state = self.model, self.state
-        terms = model.pull(state.dual * probes(1, self.problem.cone.dimension)[0])
-        size = jnp.abs(merit) + (jnp.abs(terms) + jnp.abs(model.gradient)) @ jnp.abs(state.x)
-        return self.settings.noise * epsilon(size.dtype) * size
-
-    def _correction(self, direction: Direction, move: Array, g: Packed) -> Array:
-        """The step, in the metric, that cancels what the linear model of g missed."""
-        if self.problem.structure.affine:
-            return jnp.zeros_like(move)
-        error = self.frame.rotate(g - self.model.g - self.model.push(move[:-1]))
-        return -direction.metric.solve(self.jacobian @ (self.weights * error))
-
-    def search(self, direction: Direction, length: Scalar) -> Trial:
-        """Backtracks, and before each halving bends the step by second-order corrections."""
-        settings, here, per_length = self.settings, self.here, self.settings.corrections + 1
-        before = self._merit(here, self.model.f, self.model.g)
-        noise, slope = self._noise(before), -direction.decrement
-
-        def attempt(last: Trial) -> tuple[Candidate, Array, Array]:
-            position = (here + last.length * direction.move + last.point.correction).at[-1].max(0)
-            f, g = self.problem.evaluate(position[:-1])
-            after = self._merit(position, f, g)
-            accepted = sufficient_decrease(
-                after, before, last.length, slope, settings.armijo, noise
-            )
-            correction = self._correction(direction, position - here, g)
-            halve = (last.tried + 1) % per_length == 0
-            correction = jnp.where(halve | ~jnp.isfinite(correction), 0, correction)
-            return Candidate(position, f, g, correction), accepted, jnp.where(halve, 1 / 2, 1)
-
-        origin = Candidate(here, self.model.f, self.model.g, jnp.zeros_like(here))
-        return backtrack(attempt, length, origin, per_length * settings.halvings)
 
     def runs_away(self, trial: Trial) -> Array:
         """The merit fell only because the objective outweighs the constraints."""
@@ -188,8 +157,8 @@ class Step:
     def is_centered(self, direction: Direction, limits: Limits, trial: Trial) -> Array:
         """Whether the subproblem is solved, or not worth more steps."""
         settings, mu, cone = self.settings, self.mu, self.problem.cone
-        definite, decrement = direction.negative == 0, direction.decrement
-        near = definite & (norm(limits.spectrum) < 1) & (decrement < max(cone.degree, 1) * mu)
+        definite, decrement, gap = direction.negative == 0, direction.decrement, mu * degree(cone)
+        near = definite & (norm(limits.spectrum) < settings.near) & (decrement < gap)
         level = jnp.where(definite, settings.stationary, settings.stationary_at_saddle)
         # The barrier, not the objective, drives a long step uphill: μ is too large.
         uphill = ~self.restoring & (self.model.gradient @ direction.move[:-1] > 0)
@@ -200,5 +169,5 @@ class Step:
         worth = jnp.minimum(
             jnp.abs(self.model.f), jnp.abs(self.model.gradient) @ jnp.abs(self.state.x)
         )
-        hurry = self.restoring | (max(cone.degree, 1) * mu > settings.negligible_gap * worth)
+        hurry = self.restoring | (gap > settings.negligible_gap * worth)
         return (hurry & (near | uphill)) | (decrement < level * mu) | spent

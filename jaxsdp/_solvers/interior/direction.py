@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..._base.control import when
 from ..._base.numerics import Packed, Scalar, divide, epsilon
-from ..._linear.dense import Cholesky, Square, cholesky, eigh_in_metric, gram, lifted_cholesky
+from ..._linear.dense import Cholesky, Square, cholesky, eigh_in_metric, gram
 from .barrier_settings import BarrierSettings
 
 
@@ -17,26 +17,29 @@ class Direction(NamedTuple):
     change: Packed  # of the slack, in the frame
     decrement: Scalar
     negative: Scalar  # the lowest eigenvalue in the metric, or zero for a definite matrix
-    metric: Cholesky  # of the matrix's convex part
+    soft: Array  # what caution left out of the move, where the curvature is low or negative
 
 
 def _reflected(
     matrix: Square, metric: Cholesky, gradient: Array, mu: Scalar
-) -> tuple[Array, Scalar]:
+) -> tuple[Array, Array, Scalar]:
     """The Newton direction with the eigenvalues, in the metric, replaced by their sizes.
 
-    Unlike a shift, this leaves the step whole wherever the curvature is positive.
+    Unlike a shift, this leaves the step whole wherever the curvature is well above zero. The soft
+    part and the lowest eigenvalue come with it.
     """
     settings = BarrierSettings.of(matrix.dtype)
     values, vectors, inverse = eigh_in_metric(matrix, metric)
     slopes = (inverse @ gradient) @ vectors
     step = -slopes / jnp.maximum(jnp.abs(values), settings.least_curvature)
+    soft = -slopes / jnp.maximum(values, settings.soft_curvature) - step
     # On a saddle the gradient points nowhere, so the step follows the negative curvature.
     level = -(slopes @ step) < settings.stationary * mu
     saddle = level & (values[0] < -settings.negative_curvature)
     kick = jnp.where(slopes[0] > 0, -settings.kick, settings.kick) * jnp.sqrt(mu)
     step += jnp.where(saddle & (jnp.arange(len(step)) == 0), kick, 0)
-    return (vectors @ step) @ inverse, jnp.minimum(values[0], -epsilon(matrix.dtype))
+    step, soft = jnp.stack([step, soft]) @ vectors.T @ inverse
+    return step, soft, jnp.minimum(values[0], -epsilon(matrix.dtype))
 
 
 class _Refinement(NamedTuple):
@@ -83,26 +86,34 @@ def _refined(
     return end.move, end.change
 
 
+class System(NamedTuple):
+    """(H + diag(stiffness) + J D Jᵀ) d = J target − stationarity, for any H."""
+
+    stiffness: Array
+    jacobian: Array
+    weights: Packed
+    stationarity: Array
+    target: Packed
+
+    @property
+    def gradient(self) -> Array:
+        return self.stationarity - self.jacobian @ self.target
+
+    def convex_part(self) -> Square:
+        return gram(self.jacobian, self.weights) + jnp.diag(self.stiffness)
+
+
 def newton_direction(
-    hessian: Square,
-    stiffness: Array,
-    jacobian: Array,
-    weights: Packed,
-    stationarity: Array,
-    target: Packed,
-    mu: Scalar,
+    system: System, convex: Square, hessian: Square, metric: Cholesky, mu: Scalar
 ) -> Direction:
-    """Solves (H + diag(stiffness) + J D Jᵀ) d = J target − stationarity."""
-    convex = gram(jacobian, weights) + jnp.diag(stiffness)
-    metric = lifted_cholesky(convex + jnp.diag(jnp.abs(jnp.diagonal(hessian))))
+    (stiffness, jacobian, weights, *right), gradient = system, system.gradient
     factor, definite = cholesky(convex + hessian)
-    gradient = stationarity - jacobian @ target
 
     def indefinite(_: tuple) -> tuple:
-        move, negative = _reflected(convex + hessian, metric, gradient, mu)
-        return move, move @ jacobian, negative
+        move, soft, negative = _reflected(convex + hessian, metric, gradient, mu)
+        return move, move @ jacobian, soft, negative
 
-    curvature = hessian + jnp.diag(stiffness)
-    move, change = _refined(curvature, jacobian, weights, factor, (stationarity, target))
-    move, change, negative = when(~definite, indefinite, (move, change, 0 * mu))
-    return Direction(move, change, -(gradient @ move), negative, metric)
+    move, change = _refined(hessian + jnp.diag(stiffness), jacobian, weights, factor, tuple(right))
+    regular = move, change, jnp.zeros_like(move), jnp.zeros_like(mu)
+    move, change, soft, negative = when(~definite, indefinite, regular)
+    return Direction(move, change, -(gradient @ move), negative, soft)

@@ -1,0 +1,107 @@
+"""How far a step of the barrier method goes, and how it bends to stay in a curved valley."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ..._base.control import select, when
+from ..._base.numerics import Packed, Scalar, epsilon, norm, probes
+from ..line_search import Trial, backtrack, sufficient_decrease
+from .barrier_step import Candidate, Step
+from .direction import Direction
+
+
+class _Bend(NamedTuple):
+    tried: Array
+    correction: Array  # for the next trial
+    best: Candidate
+    done: Array
+
+
+class Search:
+    def __init__(self, step: Step, direction: Direction):
+        self.step, self.direction, self.settings = step, direction, step.settings
+        self.origin = self._candidate(step.here, step.model.f, step.model.g)
+
+    def _candidate(self, position: Array, f: Scalar, g: Packed) -> Candidate:
+        step = self.step
+        merit = step.state.subproblem.merit(step.problem.cone, step.tether, position, f, g)
+        return Candidate(position, f, g, jnp.where(jnp.isfinite(merit), merit, jnp.inf))
+
+    def _noise(self) -> Scalar:
+        model, state, cone = self.step.model, self.step.state, self.step.problem.cone
+        terms = jnp.abs(model.pull(state.dual * probes(1, cone.dimension)[0]))
+        size = jnp.abs(self.origin.merit) + (terms + jnp.abs(model.gradient)) @ jnp.abs(state.x)
+        return self.settings.noise * epsilon(size.dtype) * size
+
+    def _correction(self, point: Candidate, wanted: ArrayLike) -> Array:
+        """The step, in the metric, that makes the part of g beyond its linear model `wanted`."""
+        step, model = self.step, self.step.model
+        beyond = point.g - model.g - model.push((point.position - step.here)[:-1])
+        error = step.weights * (wanted - step.frame.rotate(beyond))
+        correction = step.metric.solve(step.jacobian @ error)
+        return jnp.where(jnp.isfinite(correction), correction, 0)
+
+    def _bent(self, move: Array, wanted: ArrayLike, trials: int, goals: tuple) -> Candidate:
+        """The best of a move and its corrections.
+
+        They end at a merit of the first of `goals`, or of the second if the last gained nothing.
+        """
+        step, (ample, enough) = self.step, goals
+
+        def correct(last: _Bend) -> _Bend:
+            position = (step.here + move + last.correction).at[-1].max(0)
+            point = self._candidate(position, *step.problem.evaluate(position[:-1]))
+            better = point.merit < last.best.merit
+            best = select(better, point, last.best)
+            done = (best.merit <= jnp.where(better, ample, enough)) | (last.tried + 1 >= trials)
+            return _Bend(last.tried + 1, self._correction(point, wanted), best, done)
+
+        none = self.origin._replace(merit=jnp.full_like(self.origin.merit, jnp.inf))
+        start = _Bend(jnp.int32(0), jnp.zeros_like(move), none, jnp.asarray(False))
+        if trials == 1:
+            return correct(start).best
+        return jax.lax.while_loop(lambda last: ~last.done, correct, start).best
+
+    def _shortened(self, length: Scalar) -> Trial:
+        settings, direction, before = self.settings, self.direction, self.origin.merit
+        trials = 1 if self.step.problem.structure.affine else 1 + settings.corrections
+        noise, slope = self._noise(), -direction.decrement
+
+        def attempt(last: Trial) -> tuple[Candidate, Array, float]:
+            shares = settings.ample_decrease, settings.armijo
+            goals = tuple(before + share * last.length * slope + noise for share in shares)
+            point = self._bent(last.length * direction.move, 0.0, trials, goals)
+            decrease = point.merit, before, last.length, slope, settings.armijo, noise
+            return point, sufficient_decrease(*decrease), 1 / 2
+
+        return backtrack(attempt, length, self.origin, settings.halvings)
+
+    def _turning(self, move: Array) -> Packed:
+        """dS S⁻¹ dS: with this added, S turns along a valley and keeps its small eigenvalues."""
+        step, cone = self.step, self.step.problem.cone
+        change, means = move @ step.jacobian, jnp.add(*cone.pairs(step.frame.values)) / 2
+        return jnp.where(cone.equal, 0, cone.product(change, change) / means)
+
+    def _extended(self, trial: Trial) -> Trial:
+        """Goes on along the soft directions, twice as far each time, while the merit falls."""
+        settings, soft, unbeaten = self.settings, self.direction.soft, (-jnp.inf, -jnp.inf)
+        reach = norm(soft @ self.step.metric.lower) / jnp.sqrt(self.step.mu)
+        taken = trial.point.position - self.step.here
+
+        def attempt(last: Trial) -> tuple[Candidate, Array, float]:
+            move = taken + last.length * soft
+            point = self._bent(move, self._turning(move), 2, unbeaten)
+            better = point.merit < last.point.merit
+            return select(better, point, last.point), ~better, 2
+
+        wanted = trial.accepted & (reach > settings.least_reach) & ~self.step.restoring
+        first = 1 / jnp.maximum(reach, 1)
+        end = backtrack(attempt, first, trial.point, settings.doublings, wanted)
+        return trial._replace(point=end.point)
+
+    def result(self, length: Scalar) -> Trial:
+        """From the longest step that the cones allow. Its length leaves out the extension."""
+        return when(self.direction.negative < 0, self._extended, self._shortened(length))

@@ -1,0 +1,88 @@
+"""Where the barrier method begins, and its first subproblem."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._base.control import when
+from ..._base.numerics import Packed, Scalar, Unknowns, largest
+from ..._cones.product import ProductCone
+from ..._model.problem import Model, Problem
+from .barrier_settings import BarrierSettings
+from .schedule import Subproblem, equality_violation
+from .tether import held_by, linear_unknowns
+
+
+def enlarged(problem: Problem, x: Unknowns) -> Unknowns:
+    """With larger unknowns in the affine blocks, so that the terms without them weigh less."""
+    cone, settings = problem.cone, BarrierSettings.of(x.dtype)
+    blocks = cone.mask(lambda group: group.affine) & cone.in_matrices
+    if problem.structure.affine or not blocks.any():
+        return x
+    large = jnp.where(held_by(problem, problem.linearize(x), blocks), settings.enlargement * x, x)
+    f, g = problem.evaluate(large)
+    inside = cone.log_det(jnp.where(blocks, g, cone.identity(x)))
+    return jnp.where(jnp.isfinite(f + jnp.sum(g) + inside), large, x)
+
+
+def relieved(problem: Problem, x: Unknowns) -> tuple[Unknowns, Scalar]:
+    """With each bound on the objective, such as γ, raised for as long as that cuts the violation.
+
+    A bound that is far too low has no slope to follow. If it moves, the violation that is left
+    comes with it, to set the size of the relaxation; otherwise that size is one.
+    """
+    cone, settings, one = problem.cone, BarrierSettings.of(x.dtype), jnp.ones((), x.dtype)
+    if problem.structure.affine or not cone.in_matrices.any():
+        return x, one
+    model = problem.linearize(x)
+    uphill = jnp.where(linear_unknowns(problem, x), jnp.sign(model.gradient), 0)
+    lengths = 10 ** jnp.arange(settings.decades, dtype=x.dtype) - 1
+
+    def violation(length: Scalar) -> Scalar:
+        frame = cone.decompose(problem.evaluate(x + length * uphill)[1])
+        depths = jnp.where(cone.equal_values, jnp.abs(frame.values), -frame.values)
+        return jnp.nan_to_num(largest(jnp.maximum(depths, 0) + frame.rounding()), nan=jnp.inf)
+
+    def raised(_: tuple) -> tuple:
+        violations = jax.lax.map(violation, lengths)
+        best = jnp.argmax(violations <= settings.relief * jnp.min(violations))
+        return x + lengths[best] * uphill, jnp.where(best > 0, jnp.minimum(violations[best], 1), 1)
+
+    return when(jnp.any(uphill != 0) & ~jnp.isfinite(cone.log_det(model.g)), raised, (x, one))
+
+
+def first_subproblem(
+    cone: ProductCone, x: Unknowns, model: Model, spare: Scalar, bold: Array, resumed: Array
+) -> tuple[Subproblem, Scalar, Packed]:
+    """The subproblem for a start, with its t and the central Z = μS⁻¹."""
+    g, settings, frame = model.g, BarrierSettings.of(model.g.dtype), cone.decompose(model.g)
+    # A feasible start is worth keeping however thin its margin, unless that has jammed before.
+    inside = jnp.isfinite(cone.log_det(g)) & ~bold
+    floor = frame.rounding() * settings.thinnest + jnp.finfo(g.dtype).tiny ** settings.underflow
+    values = jnp.where(inside, jnp.maximum(frame.values, floor), frame.values)
+    depths = values - jnp.where(inside, 0, frame.rounding() + settings.doubt)
+    lowest = cone.per_member(jnp.min, jnp.where(cone.equal_values, 1, depths), "rank", "rank")
+    restoring = jnp.any(lowest <= 0)
+    relaxation = jnp.where(lowest <= 0, spare - settings.relaxation * lowest, 0)
+    # Only a nonconvex g has local minima of the violation to keep away from.
+    deepest = settings.most_margin * jnp.where(bold, settings.enlargement, 1)
+    margin = (restoring & (not cone.is_affine)) * jnp.clip(lowest / 2, 0, deepest)
+    dual = frame.compose(jnp.where(cone.equal_values, 0, 1 / (values + relaxation - margin)))
+    relaxation, margin = (
+        cone.identity(g) * cone.per_member(jnp.max, part, "rank") for part in (relaxation, margin)
+    )
+    one = jnp.ones((), g.dtype)
+    mu = jnp.maximum(largest(model.gradient * x), 1)
+    mu *= jnp.where(resumed & ~restoring, settings.resumed_mu, one)
+    subproblem = Subproblem(
+        mu=mu,
+        rho=mu * relaxation @ dual,
+        delta=settings.first_delta * one,
+        relaxation=relaxation,
+        margin=margin,
+        estimate=jnp.zeros_like(dual),
+        violation=equality_violation(cone, g),
+        objective=model.f,
+        steps=jnp.int32(0),
+    )
+    return subproblem, restoring.astype(g.dtype), mu * dual

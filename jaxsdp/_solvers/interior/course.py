@@ -1,0 +1,139 @@
+"""Whether a run of the barrier method is getting anywhere."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._base.control import select, when
+from ..._base.numerics import Scalar, Unknowns, largest
+from ..._base.settings import Settings, by_precision
+from ..._model.problem import Problem
+from .barrier_settings import BarrierSettings
+
+
+class _Settings(Settings):
+    gain: float = 1e-4  # of the objective's worth: any less is no progress
+    patience: int = 50  # steps with none, at feasible points
+    infeasible_patience: int = 150
+    last_patience: int = 20  # once only the residual is left to gain
+    contraction: float = 0.5  # of that, to count as progress
+    vanished: float = by_precision(1e-10, 1e-6)  # a gap at which t can only be rounding
+    rung: float = 1.5  # the growth of an array of unknowns over which the gain is measured
+    slow: int = 12  # steps to climb one: if it takes fewer, the tolerance will soon be met
+    grown: float = 3  # over its least size, for the growth to look endless
+    drop: float = 4  # a gain that is this much less than the last points to a minimum ahead
+    noisy: float = 1e-5  # of the worth: unless it is below this, where it depends more on μ
+    far: float = 1e3  # a bound within this factor may yet stop it
+    gap_share: float = 0.5  # of νμ: about what a smaller μ would gain
+    settled: float = 30  # times √tol: what may remain to be gained
+    most_settled: float = 3e-3
+
+
+_SETTINGS = _Settings()
+
+
+class Report(NamedTuple):
+    """Where a step has ended."""
+
+    x: Unknowns
+    f: Scalar
+    worth: Scalar  # what a change of f is measured against
+    gap: Scalar  # νμ
+    feasible: Array
+
+
+class _Rungs(NamedTuple):
+    """For each array of unknowns, where its size last fell or finished a rung."""
+
+    size: Array
+    objective: Array
+    age: Array
+    gain: Array  # over the rung before
+
+
+def _sizes(problem: Problem, x: Unknowns) -> Array:
+    unit = problem.relative.x if problem.relative else jnp.ones_like(x)
+    size = jnp.maximum(jnp.abs(x) * unit, jnp.minimum(unit, 1))
+    return jnp.stack([largest(size[span]) for span in problem.structure.unknowns.slices.values()])
+
+
+def _is_open(problem: Problem, x: Unknowns, growing: Array) -> Array:
+    """Whether the constraints that could be bounds would let these arrays grow much further."""
+    cone, spans = problem.cone, problem.structure.unknowns.slices.values()
+    factors = jnp.where(growing, _SETTINGS.far, 1).astype(x.dtype)
+    far = jnp.concatenate([factors[index] * x[span] for index, span in enumerate(spans)])
+    bounds = cone.mask(lambda group: group.affine) | ~cone.in_matrices
+    return jnp.isfinite(cone.log_det(jnp.where(bounds, problem.evaluate(far)[1], cone.identity(x))))
+
+
+class Course(NamedTuple):
+    inside: Array  # the last point is feasible, and strictly so: there is no equality
+    best: Scalar  # of the feasible points
+    mark: Scalar  # that when it last gained enough
+    least_gap: Scalar
+    least_residual: Scalar
+    idle: Array  # the steps since one of these three fell
+    patience: Array
+    least_sizes: Array
+    rungs: _Rungs
+    remaining: Scalar  # the share of f that endless growth would still gain; infinite if unknown
+
+    @classmethod
+    def at(cls, problem: Problem, x: Unknowns) -> "Course":
+        sizes, none = _sizes(problem, x), jnp.full((), jnp.inf, x.dtype)
+        rungs = _Rungs(sizes, none + sizes, jnp.zeros(len(sizes), jnp.int32), none + sizes)
+        no, idle, patience = jnp.asarray(False), jnp.int32(0), jnp.int32(1)
+        return cls(no, none, none, none, none, idle, patience, sizes, rungs, none)
+
+    def after(self, problem: Problem, now: Report) -> "Course":
+        best = jnp.where(now.feasible, jnp.minimum(now.f, self.best), self.best)
+        gained = best < self.mark - _SETTINGS.gain * now.worth
+        negligible = BarrierSettings.of(best.dtype).negligible_gap * now.worth
+        closed = now.gap < jnp.where(now.feasible, negligible, _Settings.of(best.dtype).vanished)
+        idle = jnp.where(gained | ((now.gap < self.least_gap) & ~closed), 0, self.idle + 1)
+        patience = jnp.where(now.feasible, _SETTINGS.patience, _SETTINGS.infeasible_patience)
+        course = self._replace(
+            inside=now.feasible & (not problem.cone.equal.any()),
+            best=best,
+            mark=jnp.where(gained, best, self.mark),
+            least_gap=jnp.minimum(now.gap, self.least_gap),
+            idle=idle,
+            patience=jnp.int32(jnp.where(closed, _SETTINGS.last_patience, patience)),
+        )
+        return course._climbed(problem, now)
+
+    def _climbed(self, problem: Problem, now: Report) -> "Course":
+        """If f exceeds its infimum by a multiple of 1/size, one rung's gain tells the rest."""
+        sizes, last = _sizes(problem, now.x), self.rungs
+        least, climbed = jnp.minimum(sizes, self.least_sizes), sizes > _SETTINGS.rung * last.size
+        endless = climbed & (last.age >= _SETTINGS.slow) & (sizes > _SETTINGS.grown * least)
+        gains = jnp.where(climbed & now.feasible, last.objective - self.best, jnp.inf)
+        endless &= (_SETTINGS.drop * gains >= last.gain) | (gains < _SETTINGS.noisy * now.worth)
+        gain = jnp.min(jnp.where(endless, gains, jnp.inf))
+        rest = jnp.maximum(gain / (_SETTINGS.rung - 1), _SETTINGS.gap_share * now.gap) / now.worth
+
+        def unless_bounded(rest: Scalar) -> Scalar:
+            growing = sizes > _SETTINGS.rung * least
+            return jnp.where(_is_open(problem, now.x, growing), rest, jnp.inf)
+
+        gains = jnp.where(climbed, gains, last.gain)
+        new = _Rungs(sizes, jnp.full_like(sizes, self.best), jnp.zeros_like(last.age), gains)
+        return self._replace(
+            least_sizes=least,
+            rungs=select(climbed | (sizes < last.size), new, last._replace(age=last.age + 1)),
+            remaining=when(rest <= _SETTINGS.most_settled, unless_bounded, rest),
+        )
+
+    def judged(self, residual: Scalar) -> "Course":
+        fell = residual < _SETTINGS.contraction * self.least_residual
+        return select(fell, self._replace(least_residual=residual, idle=0 * self.idle), self)
+
+    @property
+    def is_stuck(self) -> Array:
+        return self.idle >= self.patience
+
+    def has_settled(self, tol: Scalar) -> Array:
+        """Whether f is near an infimum that it approaches as the unknowns grow without limit."""
+        limit = jnp.minimum(_SETTINGS.settled * jnp.sqrt(tol), _SETTINGS.most_settled)
+        return self.remaining <= limit
