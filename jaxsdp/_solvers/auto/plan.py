@@ -253,8 +253,12 @@ class Plan:
         return point.residual <= self.tol**0.5
 
     def _with_best(self, state: State, outcome: Outcome) -> Outcome:
+        """A feasible point near a solution gives way only to another, or to a solution."""
         best, new = state.outcome.point, outcome.point
-        return outcome._replace(point=select(new.is_as_good_as(best, self.tol), new, best))
+        holds = best.feasible & self._is_nearly_solved(best) & (not self.affine)
+        holds &= ~new.feasible & ~(new.residual <= self.tol)
+        better = new.is_as_good_as(best, self.tol) & ~holds
+        return outcome._replace(point=select(better, new, best))
 
     def _correction_may_help(self, state: State, first: Array) -> Array:
         """The threshold must lie between the values that tend to zero and those that do not."""

@@ -26,7 +26,7 @@ class _Settings(Settings):
     noisy: float = 1e-5  # of the worth: unless it is below this, where it depends more on μ
     far: float = 1e3  # a bound within this factor may yet stop it
     gap_share: float = 0.5  # of νμ: about what a smaller μ would gain
-    settled: float = 30  # times √tol: what may remain to be gained
+    settled: float = 3e5  # times tol: what may remain to be gained
     most_settled: float = 3e-3
 
 
@@ -135,5 +135,5 @@ class Course(NamedTuple):
 
     def has_settled(self, tol: Scalar) -> Array:
         """Whether f is near an infimum that it approaches as the unknowns grow without limit."""
-        limit = jnp.minimum(_SETTINGS.settled * jnp.sqrt(tol), _SETTINGS.most_settled)
+        limit = jnp.minimum(_SETTINGS.settled * tol, _SETTINGS.most_settled)
         return self.remaining <= limit

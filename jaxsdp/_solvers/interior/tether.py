@@ -65,11 +65,16 @@ def worth_of(problem: Problem, f: Scalar, gradient: Unknowns, x: Unknowns) -> Sc
 
 
 def _inverse_diagonal(problem: Problem, model: Model, x: Unknowns, slack: Packed) -> Packed:
-    """A floor leaves the barrier its push on an entry that vanishes, and on any other cone."""
+    """A floor leaves the barrier its push on an entry that vanishes, and on any other cone.
+
+    An affine g has no valleys, and there a diagonal that may not grow jams the steps.
+    """
     settings, cone = BarrierSettings.of(x.dtype), problem.cone
-    changes = jax.vmap(model.push)(probes(PROBES, len(x)) * x)
-    terms = jnp.abs(model.g) + root_mean_square(changes)
-    floor = jnp.where(cone.in_matrices, settings.vanishing * terms, settings.ample)
+    floor = settings.ample
+    if not problem.structure.affine:
+        changes = jax.vmap(model.push)(probes(PROBES, len(x)) * x)
+        terms = jnp.abs(model.g) + root_mean_square(changes)
+        floor = jnp.where(cone.in_matrices, settings.vanishing * terms, floor)
     return jnp.where(cone.identity(x) > 0, cone.identity(x) / (slack + floor), 0)
 
 
