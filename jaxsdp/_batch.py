@@ -21,6 +21,7 @@ from ._linear.costs import newton_bytes
 from ._linear.sides import smaller_side
 from ._model.layout import Layout
 from ._model.program import Program
+from ._run import run_task
 from ._solution import Solution
 from ._solve import (
     UNLIMITED,
@@ -28,7 +29,6 @@ from ._solve import (
     make_task,
     raise_on_failure,
     read_smoothing,
-    run_task,
     without_gradient,
 )
 from ._solvers.auto.solver import Auto

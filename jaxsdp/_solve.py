@@ -1,7 +1,6 @@
-"""`solve`: the checks, the compiled run, the derivative rule and the errors."""
+"""`solve`: the checks, the derivative rule and the errors."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,25 +9,30 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, PyTree
 
-from ._base.numerics import Scalar, default_tolerance, epsilon, largest
+from ._base.numerics import Scalar, default_tolerance, epsilon
+from ._base.parts import can_run_in_parts, is_traced
 from ._base.precision import narrow, widen
 from ._base.sealed import sealed, sealed_with_float64
 from ._derivatives.implicit import Solved, attach_derivative
-from ._io.display import show_step
 from ._linear.sparse import find_entries
-from ._model.balance import natural_units, typical_point
 from ._model.frontend import OMITTED, build_problem, pack, read_dual
-from ._model.problem import Problem, Scale
-from ._solution import Code, Solution, error_unless_success, first_code, to_status
+from ._model.problem import Problem
+from ._run import run_in_parts, run_task
+from ._solution import Code, Solution, error_unless_success, to_status
 from ._solvers.auto.solver import Auto
 from ._solvers.solver import Solver
-from ._solvers.task import ColdStart, Outcome, Point, Task
+from ._solvers.task import ColdStart, Outcome, Task
 
 UNLIMITED = 2**30
-_WIDE_TOLERANCE = 1e-3  # of tol, in float64: the last digits cost a step, and settle the active set
 _LEAST_TOLERANCE = 8  # in epsilons: the residual itself has rounding errors
+
+
+def _known(value: Any, dtype: DTypeLike) -> Any:
+    """An array made by NumPy, since outside a trace JAX would compile a program to make it."""
+    return np.asarray(value, dtype)
 
 
 def _number(value: Any, name: str, dtype: np.dtype, least: float, cure: str) -> Scalar:
@@ -37,7 +41,7 @@ def _number(value: Any, name: str, dtype: np.dtype, least: float, cure: str) -> 
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not isinstance(value, jax.core.Tracer) and not least <= value < np.inf:
         raise ValueError(f"{name}={value} is out of reach: {cure}")
-    return jnp.asarray(value, dtype)
+    return jnp.asarray(value, dtype) if isinstance(value, jax.Array) else _known(value, dtype)
 
 
 def _tolerance(tol: ArrayLike | None, dtype: np.dtype) -> Scalar:
@@ -70,7 +74,7 @@ def make_task(
         raise ValueError(f"max_steps must be a Python integer, at least 0, not {max_steps!r}.")
     problem, cold = build_problem(f, g, x0, args)
     x, dtype, layout = cold, problem.dtype, problem.structure.unknowns
-    dual = jnp.zeros(problem.cone.dimension, dtype)
+    dual = _known(np.zeros(problem.cone.dimension), dtype)
     if dual0 is not None:
         dual = read_dual(problem, dual0, "dual0")
     if warm_start is not None:
@@ -85,8 +89,8 @@ def make_task(
         x,
         ColdStart(cold, cold),
         _tolerance(tol, dtype),
-        jnp.int32(min(max_steps, UNLIMITED)),
-        jnp.int32(UNLIMITED),
+        _known(min(max_steps, UNLIMITED), np.int32),
+        _known(UNLIMITED, np.int32),
         has_dual=dual0 is not None or warm_start is not None,
         history_rows=int(max_steps) + 1 if history else 0,
         history_filler=np.inf if jax.debug_nans.value else None,
@@ -98,72 +102,6 @@ def read_smoothing(smoothing: ArrayLike | None, dtype: np.dtype) -> Scalar | Non
     if smoothing is None or (isinstance(smoothing, int | float) and smoothing == 0):
         return None
     return _number(smoothing, "smoothing", dtype, 0, "it must be finite and not negative.")
-
-
-def _cold_start(task: Task, units: Scale, changed: Array) -> ColdStart:
-    """Beside a warm start, x0 may only give the shapes, and lie outside the domain of f."""
-    written = task.cold.x
-    if task.has_dual and task.problem.structure.degree > 2:
-        model = task.problem.linearize(written)
-        written = jnp.where(jnp.isfinite(model.f + jnp.sum(model.gradient)), written, task.x)
-    x = written / units.x
-    return ColdStart(x, jnp.where(changed, typical_point(written, x), x))
-
-
-def _run_in_natural_units(solver: Solver, task: Task) -> Outcome:
-    units, changed = natural_units(task.problem, task.x)
-    x, problem = task.x / units.x, dataclasses.replace(task.problem, natural=units)
-    cold = _cold_start(task, units, changed)
-    typical = x if task.has_dual else cold.typical
-    task = dataclasses.replace(
-        task, problem=problem, x=x, dual=task.dual / units.dual, typical=typical, cold=cold
-    )
-    outcome = solver._run(task)
-    (x, dual, objective, *verdict), history = outcome.point, outcome.history
-    point = Point(x * units.x, dual * units.dual, objective * units.f, *verdict)
-    if history is not None:
-        history = dataclasses.replace(history, objective=history.objective * units.f)
-    return outcome._replace(point=point, history=history, natural=units)
-
-
-def _run_in_best_precision(solver: Solver, task: Task) -> Outcome:
-    """A float32 problem is solved in float64 where it can be, and its solution is rounded."""
-    problem = task.problem.widened()
-    if problem.dtype == task.problem.dtype:
-        return _run_in_natural_units(solver, task)
-    wide = widen(dataclasses.replace(task, tol=task.tol * _WIDE_TOLERANCE))
-    wide = dataclasses.replace(wide, problem=problem)
-    outcome = narrow(_run_in_natural_units(solver, wide), task.problem.dtype)
-    point = outcome.point
-    in_range = jnp.isfinite(largest(point.x) + largest(point.dual) + point.objective)
-    residual = jnp.where(in_range, point.residual, jnp.inf)
-    return outcome._replace(
-        point=point._replace(residual=residual, feasible=point.feasible & in_range)
-    )
-
-
-@sealed_with_float64
-def run_task(solver: Solver, task: Task) -> Outcome:
-    """Runs the solver, and lets the residual decide between the statuses."""
-    outcome = _run_in_best_precision(solver, task)
-    residual, reason = outcome.point.residual, outcome.code
-    verdict = first_code(
-        (reason == Code.unbounded, Code.unbounded),
-        (residual <= task.tol, Code.success),
-        (~jnp.isfinite(residual), Code.nonfinite),
-        (reason == Code.infeasible, Code.infeasible),
-        (reason == Code.unattained, Code.unattained),
-        (residual <= jnp.sqrt(task.tol), Code.inaccurate),
-        (reason == Code.max_steps, Code.max_steps),
-        otherwise=Code.stalled,
-    )
-    if task.progress:
-        show_step(outcome.steps, -1, residual)
-    history = outcome.history
-    if task.history_filler is not None:
-        fill = functools.partial(jnp.nan_to_num, nan=task.history_filler, posinf=np.inf)
-        history = jax.tree.map(fill, history)
-    return outcome._replace(code=verdict, history=history)
 
 
 @sealed_with_float64
@@ -261,5 +199,13 @@ def solve(
         history=history,
         progress=progress,
     )
-    solution = _solve(solver, task, read_smoothing(smoothing, task.problem.dtype))
+    smoothing = read_smoothing(smoothing, task.problem.dtype)
+    # Under `grad` alone, the values are known.
+    values = without_gradient(task) if is_traced(task) else task
+    if can_run_in_parts(values):
+        outcome = run_in_parts(solver, values)
+        solution = make_solution(solver, task.problem, outcome, smoothing)
+        throw = throw and int(outcome.code) != Code.success
+    else:
+        solution = _solve(solver, task, smoothing)
     return raise_on_failure(solution) if throw else solution

@@ -9,7 +9,8 @@ import pytest
 from problems import correlation, planted, stack
 
 import jaxsdp
-from jaxsdp._solve import make_solution, make_task, run_task
+from jaxsdp._run import run_task
+from jaxsdp._solve import make_solution, make_task
 
 SOLVERS = [jaxsdp.InteriorPoint(), jaxsdp.Auto(linear="matrix_free")] + [
     solver(linear=linear)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike
@@ -25,8 +26,11 @@ def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     """`update(value)` where the condition holds, else `value`.
 
     Under `vmap`, `lax.cond` on each instance's condition would always run both branches. This
-    runs the update only if some instance of the batch needs it.
+    runs the update only if some instance of the batch needs it. With a known condition, nothing
+    else is traced.
     """
+    if not isinstance(condition, jax.core.Tracer):
+        return update(value) if condition else value
     return jax.lax.cond(
         unvmap_any(jnp.asarray(condition)),
         lambda value: select(condition, update(value), value),

@@ -32,7 +32,7 @@ _primitive.multiple_results = True
 
 
 @contextlib.contextmanager
-def _inside(x64: bool | None, platform: str | None = None) -> Iterator[None]:
+def inside(x64: bool | None, platform: str | None = None) -> Iterator[None]:
     """With `x64` None, float64 is there if the platform computes in it."""
     if x64 is None:
         x64 = (platform or jax.default_backend()) in _HAVE_FLOAT64
@@ -84,7 +84,7 @@ def sealed(function: Callable[..., T], float64: bool = False) -> Callable[..., T
         x64 = jax.enable_x64.value or (None if float64 else False)
         if not leaves:
             return function(*arguments)
-        with _inside(x64):
+        with inside(x64):
             types = [plain_type(jax.typeof(leaf)) for leaf in leaves]
             like = eqx.combine(jax.tree.unflatten(structure, map(_shape_of, types)), static)
             shapes = eqx.filter_eval_shape(traced_once, *like)
@@ -108,12 +108,12 @@ def _shape_of(kind: Any) -> jax.ShapeDtypeStruct:
 
 
 def _run(*inputs: Array, function: Callable, x64: bool | None) -> list[Array]:
-    with _inside(x64):
+    with inside(x64):
         return function(*inputs)
 
 
 def _types(*inputs: Any, function: Callable, x64: bool | None) -> tuple[list, Any]:
-    with _inside(x64):
+    with inside(x64):
         jaxpr = jax.make_jaxpr(function)(*map(plain_type, inputs))
     model = max(inputs, key=lambda kind: not kind.sharding.mesh.empty)
     placement = {
@@ -127,7 +127,7 @@ def _lower(context: Any, *inputs: Any, function: Callable, x64: bool | None, pla
     avals_in, avals_out = ([*map(plain_type, own)] for own in (context.avals_in, context.avals_out))
     plain = context.replace(avals_in=avals_in, avals_out=avals_out)
     plain = with_serial_lapack(plain) if platform == "cpu" else plain
-    with _inside(x64, platform):
+    with inside(x64, platform):
         results = mlir.lower_fun(function)(plain, *inputs)
     context.set_tokens_out(plain.tokens_out)
     return results

@@ -54,7 +54,7 @@ class _Local(NamedTuple):
 
 def _residual(problem: Problem, x: Unknowns, dual: Packed) -> tuple[Scalar, tuple[Scale, Scale]]:
     """As a solve judges it, with the nearest points of the cones; and the units it does so in."""
-    units, cone = natural_units(problem, x)[0], problem.cone
+    units, cone = natural_units(problem, x), problem.cone
     problem, x = dataclasses.replace(problem, natural=units), x / units.x
     start = measure_scale(problem, x, jnp.ones_like(x), jnp.asarray(False))
     dual = cone.decompose(-dual / units.dual).negative_part()

@@ -1,13 +1,15 @@
-"""Live progress on standard error, from inside a compiled solve."""
+"""Live progress on standard error. From inside a compiled solve, it takes a callback."""
 
 import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 from tqdm import tqdm
 
+from .._base.parts import is_traced
 from .._solution import Phase
 
 _WIDTH = 64
@@ -28,7 +30,12 @@ def _write(text: str, last: bool) -> None:
     print(f"\r{text:<{_WIDTH}}", end="\n" if last else "", file=sys.stderr, flush=True)
 
 
-def _step_line(values: Array) -> None:
+def show_compiling() -> None:
+    """For a function to call as it is traced."""
+    _write("compiling", False)
+
+
+def _step_line(values: Array | np.ndarray) -> None:
     steps, phase, residual = map(float, values)
     name = "done" if phase < 0 else Phase(int(phase)).name.replace("_", " ")
     _write(f"step {steps:4.0f}  {name:<23}  residual {residual:.1e}", phase < 0)
@@ -36,8 +43,12 @@ def _step_line(values: Array) -> None:
 
 def show_step(steps: Array, phase: Array | int, residual: Array) -> None:
     """Rewrites the line; a negative phase ends it."""
-    values = jnp.stack([jnp.asarray(value, residual.dtype) for value in (steps, phase, residual)])
-    jax.debug.callback(_step_line, _worst(values))
+    values = steps, phase, residual
+    if is_traced(values):
+        line = jnp.stack([jnp.asarray(value, residual.dtype) for value in values])
+        jax.debug.callback(_step_line, _worst(line))
+    else:
+        _step_line(np.array(values, float))
 
 
 def show_count(fraction: Array, total: int) -> None:

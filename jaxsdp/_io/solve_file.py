@@ -122,7 +122,7 @@ def solve_file(options: argparse.Namespace, solver: str) -> int:
     _configure()
     problem, on_terminal = read_sdpa(options.file), sys.stderr.isatty()
     if on_terminal:
-        print(f"{problem}: compiling", file=sys.stderr)
+        print(problem, file=sys.stderr)
     solution = jaxsdp.solve(
         problem.f,
         problem.g,

@@ -19,6 +19,7 @@ _POLISH_STEPS, _CHEAP_POLISH_FLOPS = 3, 1e8
 _STEP_PRODUCTS = 10  # what the rest of a step costs
 _CHUNK_FLOPS = 1.4e7  # in a step of a whole chunk: less is mostly the overhead of its kernels
 _LARGEST_CHUNK = 128
+_LIGHT_FLOPS = 1e5
 
 
 def _rotation_flops(group: Group) -> float:
@@ -97,9 +98,17 @@ def barrier_fits(problem: Problem) -> bool:
     return problem.size <= _LARGEST_BARRIER and barrier_bytes(problem) <= MEMORY_LIMIT
 
 
+def _step_flops(problem: Problem, by_products: bool) -> float:
+    factor = 0 if by_products else newton_flops(problem, smaller_side(problem.structure))
+    return _STEP_PRODUCTS * product_flops(problem) + factor
+
+
 def chunk_size(problem: Problem, by_products: bool) -> int:
     """How many instances of a batch a CPU should step at once."""
-    flops = _STEP_PRODUCTS * product_flops(problem)
-    if not by_products:
-        flops += newton_flops(problem, smaller_side(problem.structure))
-    return int(min(_CHUNK_FLOPS / flops + 1, _LARGEST_CHUNK))
+    return int(min(_CHUNK_FLOPS / _step_flops(problem, by_products) + 1, _LARGEST_CHUNK))
+
+
+def is_light(problem: Problem) -> bool:
+    """Whether a dozen steps take less time than the Python around them, however poor their code."""
+    data = sum(array.size for own in problem.parameters for array in own)
+    return _step_flops(problem, False) + _STEP_PRODUCTS * _PASS_FLOPS * data <= _LIGHT_FLOPS

@@ -97,19 +97,24 @@ def _of_entries(problem: Problem, jacobian: Array, constant: Packed) -> Packed:
     return jnp.maximum(_over_rows(problem, ones, jnp.max(jacobian, 0)), constant)
 
 
-def _linearization(problem: Problem, x: Unknowns) -> tuple[Model, Array, Array]:
-    """With it, the sizes of the entries of g′ on the indirect constraints, and those of g − g′x."""
-    # An entry at the level of rounding, as in a warm start, says nothing of its unit.
-    affine = problem.structure.affine
-    x = jnp.zeros(len(x), x.dtype) if affine else jnp.where(jnp.abs(x) <= epsilon(x.dtype), 0, x)
+def _base_point(problem: Problem, x: Unknowns) -> Unknowns:
+    """An entry at the level of rounding, as in a warm start, says nothing of its unit."""
+    if problem.structure.affine:
+        return jnp.zeros(len(x), x.dtype)
+    return jnp.where(jnp.abs(x) <= epsilon(x.dtype), 0, x)
+
+
+def _linearization(problem: Problem, start: Unknowns) -> tuple[Array, Array]:
+    """The sizes of the entries of g′ on the indirect constraints, and those of g − g′x."""
+    x = _base_point(problem, start)
     model = problem.linearize(x)
     jacobian = jnp.abs(_indirect_jacobian(problem, model))
-    if affine:
-        return model, jacobian, jnp.abs(model.g)
+    if problem.structure.affine:
+        return jacobian, jnp.abs(model.g)
     constant, size = jnp.abs(model.g - model.push(x)), jnp.abs(x)
     terms = _over_rows(problem, take(size, problem.structure.direct_columns), size @ jacobian)
     noise = _SETTINGS.cancelled * epsilon(x.dtype) * terms
-    return model, jacobian, jnp.where(constant > noise, constant, 0)
+    return jacobian, jnp.where(constant > noise, constant, 0)
 
 
 def _polynomial(problem: Problem) -> tuple[Unknowns, Unknowns]:
@@ -189,27 +194,43 @@ def _fit(problem: Problem, coefficients: _Coefficients) -> _Exponents:
     return unravel(jax.lax.fori_loop(0, _SETTINGS.passes, improve, zero))
 
 
-@jax.jit
-def natural_units(problem: Problem, start: Unknowns) -> tuple[Scale, Array]:
-    """Powers of two, and whether they differ from the user's units."""
+class Survey(NamedTuple):
+    """The coefficients of g at the start, and whether they call for other units than `own`."""
+
+    own: Scale
+    unbalanced: Array
+    sizes: tuple[Array, Array] | None  # None if they are too many to form
+
+
+def survey(problem: Problem, start: Unknowns) -> Survey:
     own, structure = unit_scale(problem), problem.structure
     rows = len(structure.indirect_rows) + problem.size * (structure.degree == 2)
     if not problem.cone.groups or problem.size * rows > _SETTINGS.most_entries:
-        return own, jnp.asarray(False)
-    model, jacobian, constant = _linearization(problem, start)
-
-    def fitted(_: Scale) -> Scale:
-        ones = jnp.ones(len(structure.direct_rows), problem.dtype)
-        directions = jnp.asarray(probes(PROBES, problem.size), problem.dtype)
-        factors = jnp.ones_like(constant) * cancellation(problem, model, directions)
-        of_g = jacobian * take(factors, structure.indirect_rows), ones, constant * factors
-        x, f, rows = _fit(problem, _Coefficients(*of_g, *_polynomial(problem)))
-        g = jnp.multiply(*problem.cone.rows(power_of_two(rows / 2)))
-        return Scale(power_of_two(x), power_of_two(f), g)
-
+        return Survey(own, jnp.asarray(False), None)
+    sizes = _linearization(problem, start)
     is_balanced = _is_near_one if problem.structure.affine else _is_even
-    unbalanced = ~is_balanced(problem, jacobian, constant)
-    return when(unbalanced, fitted, own), unbalanced
+    return Survey(own, ~is_balanced(problem, *sizes), sizes)
+
+
+def fitted_units(problem: Problem, start: Unknowns, found: Survey) -> Scale:
+    """Powers of two."""
+    if found.sizes is None:
+        return found.own
+    (jacobian, constant), structure = found.sizes, problem.structure
+    model = problem.linearize(_base_point(problem, start))
+    ones = jnp.ones(len(structure.direct_rows), problem.dtype)
+    directions = jnp.asarray(probes(PROBES, problem.size), problem.dtype)
+    factors = jnp.ones_like(constant) * cancellation(problem, model, directions)
+    of_g = jacobian * take(factors, structure.indirect_rows), ones, constant * factors
+    x, f, rows = _fit(problem, _Coefficients(*of_g, *_polynomial(problem)))
+    g = jnp.multiply(*problem.cone.rows(power_of_two(rows / 2)))
+    return Scale(power_of_two(x), power_of_two(f), g)
+
+
+@jax.jit
+def natural_units(problem: Problem, start: Unknowns) -> Scale:
+    found = survey(problem, start)
+    return when(found.unbalanced, lambda _: fitted_units(problem, start, found), found.own)
 
 
 def typical_point(written: Unknowns, x: Unknowns) -> Unknowns:

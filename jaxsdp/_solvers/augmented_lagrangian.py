@@ -5,9 +5,9 @@ semidefinite programming", section 4, and Wang, Ding, Zhang and Zhao, "Strong va
 sufficiency for nonlinear semidefinite programming and its implications", section 4.
 """
 
-import dataclasses
 from typing import ClassVar, Literal, NamedTuple, get_args
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -18,10 +18,10 @@ from .._kkt.certificates import has_diverged, is_locally_infeasible
 from .._linear.choice import Linear, check_linear, is_dense, newton_backend
 from .._model.problem import Problem
 from .._solution import Code, Phase, code, first_code
-from .loop import run_alone
 from .method import Iterate, Method
 from .penalized import Penalized, PenalizedSolver
 from .progress import Progress
+from .run import run_alone
 from .solver import Solver, check_option, static
 from .task import Outcome, Task
 
@@ -113,8 +113,7 @@ def _next_penalty(state: _State, violation: Scalar, gradient: Scalar, stuck: Arr
     return jnp.where(slow, jnp.maximum(grown, rho), rho)
 
 
-@dataclasses.dataclass(frozen=True)
-class MultiplierMethod(Method):
+class MultiplierMethod(Method, eqx.Module):
     options: AugmentedLagrangian
     tol: Scalar
 

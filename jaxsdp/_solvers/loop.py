@@ -14,16 +14,16 @@ from .._kkt.certificates import checked, is_farkas_proof
 from .._kkt.judge import Judgement, judge
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
-from .._model.units import measure_scale, unit_scale
 from .._solution import Code, History, first_code, is_proof
 from .method import Iterate, Method
 from .task import MEASURES, Outcome, Point, Task
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     started: Array  # False while the start itself is being judged
     state: Any
     outcome: Outcome
+    shown: tuple[Array, Array] | None = None  # the phase and the residual, for Python to show
 
 
 def _record(history: History, problem: Problem, row: Array, now: Iterate, point: Point) -> History:
@@ -64,11 +64,25 @@ def judged_start(task: Task, start: Scale) -> Point:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Run:
+class Loop:
+    """Iterates from `origin` for at most `limit` steps more than `past` has taken.
+
+    Under `vmap`, an instance that is not `wanted` does not keep the loop going.
+    """
+
     method: Method
     task: Task
     scale: Scale
-    stop: Array  # the count of steps at which to stop
+    origin: Point
+    past: Outcome
+    limit: ArrayLike | None = None
+    wanted: ArrayLike = True
+
+    @property
+    def stop(self) -> Array:
+        """The count of steps at which to stop."""
+        most = self.task.max_steps
+        return most if self.limit is None else jnp.minimum(most, self.past.steps + self.limit)
 
     @property
     def problem(self) -> Problem:
@@ -81,76 +95,58 @@ class _Run:
         return _point(self.task, x, dual, verdict), verdict.violation <= self.task.tol
 
     def _reported(self, outcome: Outcome, now: Iterate, point: Point, started: Array) -> Outcome:
-        """Counts the step, and enters it in the history and on the screen."""
+        """Counts the step, and enters it in the history."""
         moved = started & now.moved
         steps, history = outcome.steps + moved, outcome.history
         if history is not None:
             is_new = moved | (~started & (outcome.rounds == 0))
             row = jnp.where(is_new, steps, self.task.history_rows)
             history = _record(history, self.problem, row, now, point)
-        if self.task.progress:
-            show_step(steps, now.phase, point.residual)
         return outcome._replace(steps=steps, history=history)
 
-    def advance(self, carry: _Carry) -> _Carry:
-        (started, state, outcome), method, task = carry, self.method, self.task
+    def _advance(self, carry: Carry) -> Carry:
+        (started, state, outcome, _), method, task = carry, self.method, self.task
         # The start passes through the same judge, which is then compiled only once.
         state = when(started, lambda state: method.step(self.problem, state), state)
-        stepped, remote = _Carry(started, state, outcome), method.is_remote(state, task.tol)
+        stepped, remote = carry._replace(state=state), method.is_remote(state, task.tol)
         if remote is None or task.progress or outcome.history is not None:
             return self._with_verdict(stepped)
         now = method.iterate(state)
         counted = outcome._replace(steps=outcome.steps + (started & now.moved))
         proof = is_farkas_proof(task.problem, outcome.start, now.dual * self.scale.dual)
         skip = remote & ~proof & (counted.steps < self.stop)
-        unjudged = _Carry(jnp.asarray(True), state, counted)
+        unjudged = Carry(jnp.asarray(True), state, counted)
         return when(~skip, lambda _: self._with_verdict(stepped), unjudged)
 
-    def _with_verdict(self, carry: _Carry) -> _Carry:
-        (started, state, outcome), method, tol = carry, self.method, self.task.tol
+    def _with_verdict(self, carry: Carry) -> Carry:
+        (started, state, outcome, shown), method, tol = carry, self.method, self.task.tol
         now = method.iterate(state)
         point, feasible = self._judged(now, outcome.start)
         outcome = self._reported(outcome, now, point, started)
+        if shown is not None:
+            shown = jnp.int32(now.phase), point.residual
+        elif self.task.progress:
+            show_step(outcome.steps, now.phase, point.residual)
         reason, state = method.terminate(state, point.residual, tol)
         reason = checked(self.task.problem, outcome.start, reason, point.dual, feasible)
         reason = _reason(reason, point, started, outcome.steps >= self.stop)
         keep = point.is_as_good_as(outcome.point, tol) | is_proof(reason)
         best = select(keep & jnp.isfinite(point.residual), point, outcome.point)
         outcome = outcome._replace(point=best, incumbent=outcome.incumbent.or_lower(point))
-        return _Carry(jnp.asarray(True), state, outcome._replace(code=reason))
+        return Carry(jnp.asarray(True), state, outcome._replace(code=reason), shown)
 
+    def first(self) -> Carry:
+        origin, scale = self.origin, self.scale
+        state = self.method.init(self.problem, origin.x / scale.x, origin.dual / scale.dual)
+        unjudged = origin._replace(residual=jnp.full_like(origin.residual, jnp.inf))
+        reason = first_code((self.wanted, Code.running), otherwise=Code.stalled)
+        return Carry(jnp.asarray(False), state, self.past._replace(point=unjudged, code=reason))
 
-def run(
-    method: Method,
-    task: Task,
-    scale: Scale,
-    origin: Point,
-    past: Outcome,
-    limit: ArrayLike | None = None,
-    wanted: ArrayLike = True,
-) -> tuple[Outcome, Any]:
-    """Iterates from `origin` for at most `limit` steps more than `past` has taken.
+    def iterated(self, carry: Carry, pause: Array | None = None) -> Carry:
+        """To the end, or until the count of steps is `pause`."""
 
-    The outcome holds the best point of this run, or the last one if that proves infeasibility or
-    unboundedness. The method's last state comes with it. Under `vmap`, an instance that is not
-    `wanted` does not keep the loop going.
-    """
-    stop = task.max_steps if limit is None else jnp.minimum(task.max_steps, past.steps + limit)
-    loop = _Run(method, task, scale, stop)
-    state = method.init(loop.problem, origin.x / scale.x, origin.dual / scale.dual)
-    unjudged = origin._replace(residual=jnp.full_like(origin.residual, jnp.inf))
-    reason = first_code((wanted, Code.running), otherwise=Code.stalled)
-    first = _Carry(jnp.asarray(False), state, past._replace(point=unjudged, code=reason))
-    _, state, outcome = jax.lax.while_loop(
-        lambda carry: carry.outcome.code == Code.running, loop.advance, first
-    )
-    interrupted = outcome.code == Code.max_steps
-    return outcome._replace(rounds=past.rounds + 1, interrupted=interrupted), state
+        def goes_on(carry: Carry) -> Array:
+            running = carry.outcome.code == Code.running
+            return running if pause is None else running & (carry.outcome.steps < pause)
 
-
-def run_alone(method: Method, task: Task, scaled: bool) -> Outcome:
-    """One run from the start, in automatic units or the user's."""
-    start = measure_scale(task.problem, task.typical, jnp.ones_like(task.x), jnp.asarray(True))
-    blank = task.blank_outcome()._replace(start=start)
-    own = Scale(*(1 / unit for unit in task.problem.natural or unit_scale(task.problem)))
-    return run(method, task, start if scaled else own, blank.point, blank)[0]
+        return jax.lax.while_loop(goes_on, self._advance, carry)

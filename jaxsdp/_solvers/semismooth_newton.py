@@ -4,9 +4,9 @@ It is Algorithm 1 of Feng, Ding and Li, "A quadratically convergent semismooth N
 nonlinear semidefinite programming without the subdifferential regularity".
 """
 
-import dataclasses
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -19,9 +19,9 @@ from .._linear.least_squares import square_solve
 from .._model.problem import Problem
 from .._solution import Code, Phase, first_code
 from .line_search import within_domain
-from .loop import run_alone
 from .method import Iterate, Method
 from .progress import Progress
+from .run import run_alone
 from .solver import Solver, check_option, static
 from .task import Outcome, Task
 
@@ -87,8 +87,7 @@ def _adapted(state: _State, raw: Pair, regular: Array) -> tuple[Scalar, Array]:
     return jnp.where(regular & ~retry, shrunk, threshold), retry
 
 
-@dataclasses.dataclass(frozen=True)
-class _Newton(Method):
+class _Newton(Method, eqx.Module):
     options: SemismoothNewton
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> _State:

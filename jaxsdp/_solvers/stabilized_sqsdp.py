@@ -4,10 +4,10 @@ It is Algorithm 1 of Yamakawa, "Superlinear and quadratic convergence of a stabi
 quadratic semidefinite programming method for nonlinear semidefinite programming problems".
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -20,10 +20,10 @@ from .._linear.choice import Linear, check_linear, newton_backend
 from .._model.problem import Model, Problem
 from .._solution import Code, Phase, first_code
 from .line_search import within_domain
-from .loop import run_alone
 from .method import Iterate, Method
 from .penalized import Penalized, PenalizedSolver
 from .progress import Progress
+from .run import run_alone
 from .solver import Solver, static
 from .task import Outcome, Task
 
@@ -77,8 +77,7 @@ def _sigma(pair: Pair) -> Scalar:
     return norm(pair.stationarity) + sum(map(norm, parts))
 
 
-@dataclasses.dataclass(frozen=True)
-class _SQSDP(Method):
+class _SQSDP(Method, eqx.Module):
     options: StabilizedSQSDP
     tol: Scalar
 

@@ -4,9 +4,9 @@ It is Algorithms 1 and 2 of Bao, Ding, Feng and Li, "Stratification for nonlinea
 programming". It descends φ = ½‖F‖².
 """
 
-import dataclasses
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,9 +21,9 @@ from .._linear.least_squares import least_squares
 from .._model.problem import Problem
 from .._solution import Code, Phase, first_code
 from .line_search import Trial, backtrack, sufficient_decrease
-from .loop import run_alone
 from .method import Iterate, Method
 from .progress import Progress
+from .run import run_alone
 from .solver import Solver, check_option, static
 from .task import Outcome, Task
 
@@ -102,8 +102,7 @@ def _normal_step(problem: Problem, pair: Pair) -> tuple[Pair, Scalar]:
     return pair_at(problem, pair.x, moved.corrected(moved.rounding())), jnp.sqrt(jnp.max(squares))
 
 
-@dataclasses.dataclass(frozen=True)
-class _GaussNewton(Method):
+class _GaussNewton(Method, eqx.Module):
     options: StratifiedGaussNewton
 
     def _tangent_step(self, problem: Problem, pair: Pair) -> tuple[Pair, Scalar]:

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._base.control import select
 from .._base.numerics import Packed, Scalar, Unknowns
+from .._linear.costs import is_light
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
 from .._model.units import unit_scale
@@ -70,6 +71,10 @@ class Task(eqx.Module):
     history_rows: int = eqx.field(static=True)
     history_filler: float | None = eqx.field(static=True)  # in place of NaN, for `debug_nans`
     progress: bool = eqx.field(static=True)
+
+    @property
+    def is_light(self) -> bool:
+        return is_light(self.problem)
 
     def blank_outcome(self) -> Outcome:
         nan, no = jnp.full((), jnp.nan, self.problem.dtype), jnp.asarray(False)

@@ -4,10 +4,10 @@ Nothing here runs a method. Each transition maps what is known to the next `Stat
 drive the plan. docs/solvers.md has the same plan as a table.
 """
 
-import dataclasses
 import enum
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -15,6 +15,7 @@ from ..._base.control import select
 from ..._base.numerics import Scalar
 from ..._base.settings import Settings
 from ..._solution import Code, code, first_code, is_proof
+from ..solver import static
 from ..task import Outcome, Point, Task
 
 
@@ -97,21 +98,20 @@ def _exceeds(outcome: Outcome, objective: Scalar, tol: Scalar) -> Array:
     return outcome.point.objective > objective + jnp.sqrt(tol) * worth
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
+class Plan(eqx.Module):
     """Which methods a solve has, and what is known of its problem."""
 
     tol: Scalar
-    affine: bool
-    convex: bool  # by proof
-    quadratic: bool  # f is, or is linear
-    has_newton: bool = False
-    has_convex: bool = False
-    has_barrier: bool = False
-    has_fallback: bool = False
-    newton_first: bool = False
-    polish: bool = True  # Newton steps are cheap enough to follow a global stage that succeeded
-    warm: bool = False  # g is affine, and the start has multipliers
+    affine: bool = static(False)
+    convex: bool = static(False)  # by proof
+    quadratic: bool = static(False)  # f is, or is linear
+    has_newton: bool = static(False)
+    has_convex: bool = static(False)
+    has_barrier: bool = static(False)
+    has_fallback: bool = static(False)
+    newton_first: bool = static(False)
+    polish: bool = static(True)  # Newton steps are cheap enough to follow a global success
+    warm: bool = static(False)  # g is affine, and the start has multipliers
 
     @classmethod
     def of(cls, task: Task, **choices: bool) -> "Plan":

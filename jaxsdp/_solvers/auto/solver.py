@@ -4,7 +4,6 @@ from typing import ClassVar
 
 from ..._linear.choice import Linear, check_linear
 from ..._linear.costs import barrier_fits, convex_fits, is_polish_cheap
-from ..augmented_lagrangian import AugmentedLagrangian, MultiplierMethod
 from ..interior.convex import needs_barrier, suits_convex
 from ..solver import Solver, static
 from ..task import Outcome, Task
@@ -55,5 +54,4 @@ class Auto(Solver):
             polish=not (convex and structure.linear) or is_polish_cheap(problem),
             warm=structure.affine and task.has_dual,
         )
-        fallback = MultiplierMethod(AugmentedLagrangian(linear=self.linear), task.tol)
-        return Driver(task, plan, self.linear, fallback).solve()
+        return Driver(task, plan, self.linear).solve()

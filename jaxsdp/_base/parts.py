@@ -1,0 +1,48 @@
+"""Outside any trace, Python drives a solve, and compiles each part when it first reaches it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+from jaxtyping import PyTree
+
+from .sealed import sealed
+
+T = TypeVar("T")
+
+# These halve the wait, and make a kernel a few times slower.
+_QUICK = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def can_run_in_parts(tree: PyTree) -> bool:
+    """Whether all these arrays have values, and none lies on a mesh."""
+    placed = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return (
+        not is_traced(tree)
+        and jax.sharding.get_abstract_mesh().empty
+        and all(jax.typeof(leaf).sharding.mesh.empty for leaf in placed)
+    )
+
+
+def part(function: Callable[..., T]) -> Callable[..., T]:
+    """Under a trace, the function itself. Outside one, a sealed program of its own.
+
+    Its arguments are pytrees of arrays. The first has `is_light`: whether the program does so
+    little that it is best compiled in haste.
+    """
+    inner = sealed(function)
+    programs = jax.jit(inner), jax.jit(inner, compiler_options=_QUICK)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        if is_traced(arguments):
+            return function(*arguments)
+        return programs[arguments[0].is_light and jax.default_backend() == "cpu"](*arguments)
+
+    return call

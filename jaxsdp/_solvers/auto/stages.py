@@ -1,0 +1,119 @@
+"""The method that carries out each stage of the plan."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ..._linear.choice import Linear, stabilized_systems
+from ..._model.problem import Scale
+from ..._solution import Phase
+from ..augmented_lagrangian import AugmentedLagrangian, MultiplierMethod
+from ..interior.barrier import Barrier
+from ..interior.convex import PredictorCorrector
+from ..loop import Loop
+from ..method import Method
+from ..run import Run
+from ..solver import static
+from ..task import Outcome
+from .newton import NewtonState, StabilizedNewton, kink_threshold
+from .plan import (
+    BARRIER_STAGES,
+    CONVEX_STAGES,
+    NEWTON_STAGES,
+    RESUMED_STAGES,
+    SETTINGS,
+    NewtonEnd,
+    Plan,
+    Stage,
+    State,
+    is_one_of,
+)
+
+
+class StageRun(Run):
+    """Calling it gives the next state of the plan."""
+
+    plan: Plan
+    state: State
+    scale: Scale
+    wanted: Array
+    linear: Linear = static("auto")
+
+    stages: ClassVar[tuple[Stage, ...]]
+    is_dense: ClassVar[bool] = False  # whatever `linear` is
+
+    def _loop(self, method: Method, limit: ArrayLike | None) -> Loop:
+        state = self.state
+        return Loop(method, self.task, self.scale, state.current, state.outcome, limit, self.wanted)
+
+    def result(self, outcome: Outcome, last: Any) -> State:
+        return self.plan.after_global(self.state, outcome)
+
+
+class NewtonRun(StageRun):
+    stages = NEWTON_STAGES
+
+    @property
+    def is_light(self) -> bool:
+        return self.task.is_light
+
+    def loop(self) -> Loop:
+        state, plan = self.state, self.plan
+        plain, first = state.stage == Stage.newton, state.outcome.rounds == 0
+        method = StabilizedNewton(
+            stabilized_systems(self.task.problem.scaled(self.scale), self.linear),
+            threshold=jnp.where(plain, 0, state.threshold),
+            phase=jnp.int32(jnp.where(first, Phase.newton, Phase.finish)),
+            trusted=state.minimum,
+            hasty=state.current.residual <= self.task.tol,
+            given=first if plan.warm else None,
+            opening=first if plan.newton_first and plan.convex else None,
+        )
+        limit = jnp.where(plain, SETTINGS.newton_steps, SETTINGS.correction_steps)
+        return self._loop(method, limit)
+
+    def result(self, outcome: Outcome, last: NewtonState) -> State:
+        gap = jnp.min(jnp.abs(last.pair.frame.signed), initial=jnp.inf)
+        end = NewtonEnd(outcome, gap, kink_threshold(last.progress.least), last.minimum)
+        return self.plan.after_newton(self.state, end)
+
+
+class ConvexRun(StageRun):
+    stages = CONVEX_STAGES
+    is_dense = True
+
+    @property
+    def is_light(self) -> bool:
+        return self.task.is_light
+
+    def loop(self) -> Loop:
+        state, problem = self.state, self.task.problem.scaled(self.scale)
+        warm = state.stage == Stage.warm_convex if self.plan.warm else None
+        again, first = state.stage == Stage.convex_again, state.outcome.rounds == 0
+        method = PredictorCorrector(problem, again, warm, first & self.plan.may_decline)
+        return self._loop(method, SETTINGS.convex_steps)
+
+
+class BarrierRun(StageRun):
+    stages = BARRIER_STAGES
+    is_dense = True
+
+    def loop(self) -> Loop:
+        stage = self.state.stage
+        method = Barrier(stage == Stage.bold_barrier, is_one_of(stage, *RESUMED_STAGES))
+        return self._loop(method, None)
+
+
+class FallbackRun(StageRun):
+    stages = (Stage.fallback,)
+
+    def loop(self) -> Loop:
+        method = MultiplierMethod(AugmentedLagrangian(linear=self.linear), self.task.tol)
+        return self._loop(method, SETTINGS.fallback_steps)
+
+
+def runs_of(plan: Plan) -> list[type[StageRun]]:
+    present = plan.has_newton, plan.has_convex, plan.has_barrier, plan.has_fallback
+    kinds = NewtonRun, ConvexRun, BarrierRun, FallbackRun
+    return [kind for kind, there in zip(kinds, present, strict=True) if there]
