@@ -7,9 +7,18 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
+
+# A condition that holds for some instance. With no batch it is true, and XLA drops its selections.
+_assumed = Primitive("jaxsdp_assumed")
+_assumed.def_impl(jnp.ones_like)
+_assumed.def_abstract_eval(lambda kind: kind)
+mlir.register_lowering(_assumed, mlir.lower_fun(jnp.ones_like, multiple_results=False))
+batching.primitive_batchers[_assumed] = lambda inputs, axes: (inputs[0], axes[0])
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
@@ -32,8 +41,8 @@ def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     if not isinstance(condition, jax.core.Tracer):
         return update(value) if condition else value
     return jax.lax.cond(
-        unvmap_any(jnp.asarray(condition)),
-        lambda value: select(condition, update(value), value),
+        unvmap_any(condition),
+        lambda value: select(_assumed.bind(condition), update(value), value),
         lambda value: value,
         value,
     )

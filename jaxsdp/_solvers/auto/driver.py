@@ -111,7 +111,7 @@ class Driver(eqx.Module):
             kind = self._unfinished(state) * (state.stage + 1)
             return in_chunks(kind, self._round, state, self._chunk)
 
-        end = jax.lax.while_loop(self._unfinished, advance, state)
+        end = jax.lax.while_loop(lambda own: self._unfinished(own), advance, state)
         return self.plan.conclude(end, self.task.max_steps)
 
     def _from_python(self, state: State) -> Outcome:

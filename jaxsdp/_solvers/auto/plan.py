@@ -45,7 +45,7 @@ FROM_THE_START = *CONVEX_STAGES, Stage.barrier, Stage.fallback, Stage.bold_barri
 
 
 def is_one_of(stage: Array, *stages: Stage) -> Array:
-    return jnp.any(stage == jnp.array(stages, jnp.int32))
+    return (sum(1 << own for own in stages) >> stage) & 1 == 1
 
 
 class PlanSettings(Settings):
@@ -87,9 +87,10 @@ class NewtonEnd(NamedTuple):
 
 def _stage(*cases: tuple[ArrayLike, Stage | Array], otherwise: Stage | Array) -> Array:
     """The stage of the first condition that holds."""
-    conditions, stages = zip(*cases, strict=True)
-    stages = [jnp.int32(stage) for stage in stages]
-    return jnp.select([*map(jnp.asarray, conditions)], stages, jnp.int32(otherwise))
+    result = jnp.int32(otherwise)
+    for condition, stage in reversed(cases):
+        result = jnp.where(condition, jnp.int32(stage), result)
+    return result
 
 
 def _exceeds(outcome: Outcome, objective: Scalar, tol: Scalar) -> Array:

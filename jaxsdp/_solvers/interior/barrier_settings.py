@@ -57,6 +57,7 @@ class BarrierSettings(Settings):
     far_from_boundary: float = 0.5  # a step that uses less of the distance is not blocked
     negligible_gap: float = by_precision(1e-9, 1e-5)  # of f: a tenth of the default tol
     steps_per_subproblem: int = 30
+    steps_when_closed: int = 8  # with a negligible gap, more would only stir rounding errors
     curvature_visible: float = by_precision(1e-6, 1e-3)  # a larger μ hides it behind the anchor
 
     # The next subproblem
@@ -70,9 +71,9 @@ class BarrierSettings(Settings):
     mu_fall: float = 8
     quick_mu_fall: float = 20  # after a subproblem that took one step
     lightness: float = 3  # while t > 0, μ is at least this many times the objective's pull
-    crawl: int = 7  # steps, after which a subproblem that has gained over νμ has too small a μ
+    crawl: int = 5  # steps, after which a subproblem that has gained over νμ has too small a μ
     widening: float = 3  # the least growth of μ then
-    gain_share: float = 0.03  # and the least share of that gain in the next νμ
+    gain_share: float = 0.2  # and the least share of that gain in the next νμ
     closing: float = 4  # the fall of ‖c‖ that lets μ fall too
     closed: float = 1e-2  # ‖c‖ below this and μ need not fall
     delta_share: float = 1e-2  # δ follows μ while the equalities close

@@ -164,10 +164,11 @@ class Step:
         uphill = ~self.restoring & (self.model.gradient @ direction.move[:-1] > 0)
         uphill &= (trial.length == 1) & (equality_violation(cone, trial.point.g) < mu)
         uphill &= jnp.min(limits.spectrum, initial=0.0) > -settings.far_from_boundary
-        spent = ~trial.accepted | (self.state.subproblem.steps >= settings.steps_per_subproblem)
         # Once the gap is negligible, a smaller μ gains nothing until x and Z have caught up.
         worth = jnp.minimum(
             jnp.abs(self.model.f), jnp.abs(self.model.gradient) @ jnp.abs(self.state.x)
         )
         hurry = self.restoring | (gap > settings.negligible_gap * worth)
+        most = jnp.where(hurry, settings.steps_per_subproblem, settings.steps_when_closed)
+        spent = ~trial.accepted | (self.state.subproblem.steps >= most)
         return (hurry & (near | uphill)) | (decrement < level * mu) | spent

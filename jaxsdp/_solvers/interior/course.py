@@ -16,7 +16,7 @@ class _Settings(Settings):
     gain: float = 1e-4  # of the objective's worth: any less is no progress
     patience: int = 50  # steps with none, at feasible points
     infeasible_patience: int = 150
-    last_patience: int = 20  # once only the residual is left to gain
+    last_patience: int = 12  # once only the residual is left to gain
     contraction: float = 0.5  # of that, to count as progress
     vanished: float = by_precision(1e-10, 1e-6)  # a gap at which t can only be rounding
     rung: float = 1.5  # the growth of an array of unknowns over which the gain is measured
