@@ -1,7 +1,9 @@
 """Outside any trace, Python drives a solve, and compiles each part when it first reaches it."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +16,19 @@ T = TypeVar("T")
 
 # These halve the wait, and make a kernel a few times slower.
 _QUICK = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+
+# From the name of a part, its jitted function and its arguments, to what runs it.
+Compiler = Callable[[str, Any, tuple], Callable]
+_compiler = contextvars.ContextVar[Compiler]("compiler", default=lambda _, program, __: program)
+
+
+@contextlib.contextmanager
+def compile_with(compiler: Compiler) -> Iterator[None]:
+    token = _compiler.set(compiler)
+    try:
+        yield
+    finally:
+        _compiler.reset(token)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -43,6 +58,7 @@ def part(function: Callable[..., T]) -> Callable[..., T]:
     def call(*arguments: Any) -> T:
         if is_traced(arguments):
             return function(*arguments)
-        return programs[arguments[0].is_light and jax.default_backend() == "cpu"](*arguments)
+        program = programs[arguments[0].is_light and jax.default_backend() == "cpu"]
+        return _compiler.get()(function.__qualname__, program, arguments)(*arguments)
 
     return call

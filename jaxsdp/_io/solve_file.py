@@ -1,16 +1,11 @@
 """What `jaxsdp solve` does once its arguments are parsed."""
 
 import argparse
-import contextlib
 import importlib
 import json
 import math
-import os
-import stat
 import sys
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,45 +14,9 @@ import jaxsdp
 
 from .._diagnose.report import CONDITIONS, Report
 from .._solution import Solution
+from .atomic import write_atomically
+from .cache import use_cache
 from .sdpa_problem import SDPAProblem, read_sdpa
-
-
-def _make_private(folder: Path) -> None:
-    """Whoever can write to the cache can run code as its user."""
-    folder.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
-    if os.name != "posix":
-        return
-    status = folder.stat()
-    if status.st_uid != os.getuid():
-        print(f"jaxsdp: {folder} belongs to another user, so nothing is cached.", file=sys.stderr)
-        raise PermissionError(folder)
-    folder.chmod(stat.S_IRWXU)
-    if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-        # Others could write here until now, so the programs in it cannot be trusted.
-        for entry in folder.glob("*-cache"):
-            entry.unlink()
-
-
-def _configure() -> None:
-    jax.config.update("jax_enable_x64", True)
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR") is None:
-        # With no home to write to, the solve is only slower.
-        with contextlib.suppress(OSError, RuntimeError):
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsdp"
-            _make_private(cache)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-
-
-def _write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with open(partial, "wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _check_destinations(options: argparse.Namespace) -> None:
@@ -110,32 +69,32 @@ def _save(options: argparse.Namespace, problem: SDPAProblem, solution: Solution)
         arrays = {name: getattr(solution, name) for name in ("x", "objective", "residual", "steps")}
         arrays["status"] = solution.status_name
         arrays |= {f"dual_{i}": block for i, block in enumerate(problem.blocks(solution.dual), 1)}
-        _write_atomically(options.output, lambda file: np.savez(file, **arrays))
+        write_atomically(options.output, lambda file: np.savez(file, **arrays))
     if options.plot:
         figure, kind = jaxsdp.plot.history(solution), options.plot.suffix[1:]
-        _write_atomically(options.plot, lambda file: figure.savefig(file, format=kind))
+        write_atomically(options.plot, lambda file: figure.savefig(file, format=kind))
 
 
 def solve_file(options: argparse.Namespace, solver: str) -> int:
     """Solves, prints, saves, and returns the exit status."""
     _check_destinations(options)
-    _configure()
+    jax.config.update("jax_enable_x64", True)
     problem, on_terminal = read_sdpa(options.file), sys.stderr.isatty()
     if on_terminal:
         print(problem, file=sys.stderr)
-    solution = jaxsdp.solve(
-        problem.f,
-        problem.g,
-        problem.x0,
-        solver=getattr(jaxsdp, solver)(),
-        tol=options.tol,
-        max_steps=options.max_steps,
-        throw=False,
-        history=options.plot is not None,
-        progress=on_terminal,
-    )
+    with use_cache():
+        solution = jaxsdp.solve(
+            problem.f,
+            problem.g,
+            problem.x0,
+            solver=getattr(jaxsdp, solver)(),
+            tol=options.tol,
+            max_steps=options.max_steps,
+            throw=False,
+            history=options.plot is not None,
+            progress=on_terminal,
+        )
     solution = jax.device_get(solution)
-    jax.effects_barrier()
     try:
         _save(options, problem, solution)
     finally:

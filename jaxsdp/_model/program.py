@@ -40,6 +40,9 @@ class Program:
             jaxpr, constants = tracing.trace(flat, [*args, *x])
             return cls(jaxpr, len(constants), len(x)), [*constants, *args]
 
+    def __repr__(self) -> str:
+        return f"Program({self._jaxpr}, {self.closed_over}, {self._runner})"
+
     def __hash__(self) -> int:
         return self._hash
 
