@@ -23,6 +23,7 @@ from .._linear.choice import Linear, stabilized_systems
 from .._linear.least_norm import least_norm
 from .._linear.stabilized import StabilizedSystem
 from .._model.problem import Problem, Scale
+from .._model.taylor import expansion, is_dear, with_objective
 from .._model.tracing import of_some
 from .central_path import center, kkt_map
 from .primitive import with_derivative
@@ -104,7 +105,9 @@ def _rule(
 ) -> tuple[Unknowns, Packed, Scalar]:
     """The changes of x, Z and the objective, for changes of the problem's parameters."""
     given, solved = jax.lax.stop_gradient(jax.tree.unflatten(tree, leaves))
-    fixed = _in_own_units(given, solved)
+    stands_in = is_dear(given) and solved.smoothing is None
+    cheap = with_objective(given, expansion(given, solved.x)) if stands_in else given
+    fixed = _in_own_units(cheap, solved)
     scale = fixed.scale
     assert scale is not None
     local = _localize(fixed, scale, linear, solved)
@@ -114,7 +117,7 @@ def _rule(
 
     def problem_with(*leaves: Array) -> Problem:
         parameters = jax.tree.unflatten(tree, leaves)[0].parameters
-        return dataclasses.replace(local.problem, parameters=parameters)
+        return dataclasses.replace(local.problem, structure=given.structure, parameters=parameters)
 
     def conditions(*leaves: Array) -> tuple[tuple[Unknowns, Packed], Scalar]:
         """F and L."""

@@ -71,5 +71,9 @@ class Program:
         return tracing.dependence(self._jaxpr, self._unknowns)
 
     @property
+    def has_solve(self) -> bool:
+        return any(tracing.uses(self._jaxpr, name) for name in ("_solve", "_solve_batch"))
+
+    @property
     def has_while_loop(self) -> bool:
         return tracing.uses(self._jaxpr, "while")

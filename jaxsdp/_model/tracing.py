@@ -76,7 +76,7 @@ def trace(function: Callable, inputs: Sequence[Any]) -> tuple[Jaxpr, list[Array]
 
 def _occurs(jaxpr: Jaxpr, name: str) -> bool:
     return any(
-        equation.primitive.name == name
+        name in (equation.primitive.name, equation.params.get("name"))
         or any(_occurs(inner, name) for inner in _inner(tuple(equation.params.values())))
         for equation in _open(jaxpr)[0].eqns
     )
@@ -91,7 +91,7 @@ def _known(test: Callable[..., bool], *arguments: Any) -> bool:
 
 
 def uses(jaxpr: Jaxpr, name: str) -> bool:
-    """Whether this primitive is known to occur, at any depth."""
+    """Whether a primitive or a jitted function of this name is known to occur, at any depth."""
     return _known(_occurs, jaxpr, name)
 
 

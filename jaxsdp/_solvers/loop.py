@@ -55,11 +55,16 @@ def _point(task: Task, x: Unknowns, dual: Packed, verdict: Judgement) -> Point:
     return Point(x, dual, verdict.objective, verdict.residual, feasible)
 
 
+def slack_at(problem: Problem, x: Unknowns) -> Packed:
+    """g(x) if that is inside the cone, and otherwise its projection."""
+    cone, g = problem.cone, problem.evaluate(x)[1]
+    inside = jnp.isfinite(cone.log_det(g)) & ~cone.equal
+    return jnp.where(inside, g, cone.decompose(g).positive_part())
+
+
 def judged_start(task: Task, start: Scale) -> Point:
     """The user's own start, with no multipliers. A method may begin elsewhere."""
-    cone, g, dual = task.problem.cone, task.problem.evaluate(task.x)[1], jnp.zeros_like(task.dual)
-    inside = jnp.isfinite(cone.log_det(g)) & ~cone.equal
-    slack = jnp.where(inside, g, cone.decompose(g).positive_part())
+    dual, slack = jnp.zeros_like(task.dual), slack_at(task.problem, task.x)
     return _point(task, task.x, dual, judge(task.problem, start, task.x, dual, slack))
 
 
@@ -91,7 +96,7 @@ class Loop:
     def _judged(self, now: Iterate, start: Scale) -> tuple[Point, Array]:
         """The point, and whether it is feasible but for rounding."""
         x, dual, slack = now.x * self.scale.x, now.dual * self.scale.dual, now.slack * self.scale.g
-        verdict = judge(self.task.problem, start, x, dual, slack)
+        verdict = judge(now.stand_in or self.task.problem, start, x, dual, slack)
         return _point(self.task, x, dual, verdict), verdict.violation <= self.task.tol
 
     def _reported(self, outcome: Outcome, now: Iterate, point: Point, started: Array) -> Outcome:

@@ -22,6 +22,7 @@ class Iterate(NamedTuple):
     measures: dict[str, Scalar]
     frame: Frame | None = None  # of G, if the method keeps one
     moved: ArrayLike = True  # False after a step that only looked around
+    stand_in: Problem | None = None  # equals the problem to second order at x, and costs less
 
     @classmethod
     def of_pair(

@@ -4,11 +4,13 @@ from typing import ClassVar
 
 from ..._linear.choice import Linear, check_linear
 from ..._linear.costs import barrier_fits, convex_fits, is_polish_cheap
+from ..._model.taylor import is_dear
 from ..interior.convex import needs_barrier, suits_convex
 from ..solver import Solver, static
 from ..task import Outcome, Task
 from .driver import Driver
 from .plan import Plan
+from .proximal import run_on_models
 
 
 def _suits_newton(task: Task) -> bool:
@@ -38,6 +40,8 @@ class Auto(Solver):
 
     def _run(self, task: Task) -> Outcome:
         problem, structure = task.problem, task.problem.structure
+        if is_dear(problem):
+            return run_on_models(self, task)
         dense = self.linear != "matrix_free"
         convex = dense and suits_convex(problem) and convex_fits(problem)
         barrier = dense and needs_barrier(problem) and barrier_fits(problem)
