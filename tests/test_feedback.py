@@ -35,17 +35,8 @@ def test_the_norm_of_an_oscillator():
     assert hinf.norm(none + 2, oscillator) == np.inf
 
 
-@pytest.mark.parametrize(
-    ("start", "disturbance"),
-    [
-        ("feasible", 1e-3),
-        ("feasible", 1),
-        ("feasible", 1e6),
-        ("cold", 1e-3),
-        ("cold", 1),
-        ("cold", 1e3),
-    ],
-)
+@pytest.mark.parametrize("disturbance", [1e-3, 1, 1e3, 1e6])
+@pytest.mark.parametrize("start", ["feasible", "cold"])
 @pytest.mark.parametrize("index", range(3))
 def test_a_design_is_a_local_minimum_of_the_norm(index, start, disturbance):
     own = plant(index, disturbance)

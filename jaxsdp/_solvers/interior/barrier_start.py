@@ -38,14 +38,17 @@ def relieved(problem: Problem, x: Unknowns) -> tuple[Unknowns, Scalar]:
     uphill = jnp.where(linear_unknowns(problem, x), jnp.sign(model.gradient), 0)
     lengths = 10 ** jnp.arange(settings.decades, dtype=x.dtype) - 1
 
-    def violation(length: Scalar) -> Scalar:
+    def violation(length: Scalar) -> tuple[Scalar, Array]:
+        """With the number of violated values, which depends on no unit."""
         frame = cone.decompose(problem.evaluate(x + length * uphill)[1])
         depths = jnp.where(cone.equal_values, jnp.abs(frame.values), -frame.values)
-        return jnp.nan_to_num(largest(jnp.maximum(depths, 0) + frame.rounding()), nan=jnp.inf)
+        worst = jnp.nan_to_num(largest(jnp.maximum(depths, 0) + frame.rounding()), nan=jnp.inf)
+        return worst, jnp.sum((depths > -frame.rounding()) & ~cone.equal_values)
 
     def raised(_: tuple) -> tuple:
-        violations = jax.lax.map(violation, lengths)
-        best = jnp.argmax(violations <= settings.relief * jnp.min(violations))
+        violations, counts = jax.lax.map(violation, lengths)
+        low = violations <= settings.relief * jnp.min(violations)
+        best = jnp.argmin(jnp.where(low, counts, cone.dimension + 1))
         return x + lengths[best] * uphill, jnp.where(best > 0, jnp.minimum(violations[best], 1), 1)
 
     return when(jnp.any(uphill != 0) & ~jnp.isfinite(cone.log_det(model.g)), raised, (x, one))
