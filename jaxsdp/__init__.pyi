@@ -10,6 +10,7 @@ from ._io.sdpa_text import SDPAError as SDPAError
 from ._kkt.system import KKTSystem as KKTSystem
 from ._layer import Layer as Layer
 from ._model.wrappers import PSD as PSD
+from ._model.wrappers import Hermitian as Hermitian
 from ._model.wrappers import NonNegative as NonNegative
 from ._model.wrappers import SecondOrder as SecondOrder
 from ._model.wrappers import Symmetric as Symmetric

@@ -84,6 +84,9 @@ def _rounded(outcome: Outcome, dtype: np.dtype) -> Outcome:
 def _reported(task: Task, outcome: Outcome, units: Scale) -> Outcome:
     """In the user's units and precision. The residual decides between the statuses."""
     outcome = _rounded(_in_own_units(outcome, units), task.problem.dtype)
+    if task.problem.structure.bounds.any():
+        dual = task.problem.linearize(outcome.point.x).where_present(outcome.point.dual)
+        outcome = outcome._replace(point=outcome.point._replace(dual=dual))
     residual, reason, history = outcome.point.residual, outcome.code, outcome.history
     verdict = first_code(
         (reason == Code.unbounded, Code.unbounded),

@@ -171,8 +171,8 @@ def solve(
     - `f`, `g`: called as `f(x, args)`, or `f(x)` if `args` is omitted. `f` returns a scalar, and
       `g` a pytree of `PSD`, `NonNegative`, `Zero` and `SecondOrder`, where a bare square matrix
       means `PSD`. `g=None` means no constraints. Both may close over traced values.
-    - `x0`: the start, any pytree of arrays, feasible or not. Wrap a leaf in `Symmetric` for a
-      symmetric unknown.
+    - `x0`: the start, any pytree of arrays, feasible or not. Wrap a leaf in `Symmetric` or
+      `Hermitian` for such a matrix. A complex leaf is a complex unknown.
     - `solver`: `Auto()`, or one of the methods by name.
     - `tol`: on the relative KKT residual; by default 1e-8 in float64 and 1e-4 in float32.
     - `max_steps`: by default, the solver's `default_max_steps`.

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxsdp
-from jaxsdp import PSD, NonNegative, SecondOrder, Symmetric
+from jaxsdp import PSD, Hermitian, NonNegative, SecondOrder, Symmetric
 
 GOOD = {"f": jnp.sum, "g": lambda x: {"box": NonNegative(x)}, "x0": np.ones(3)}
+SPARSE = scipy.sparse.csr_array(np.eye(3))
 BIG = {"g": lambda X: X, "x0": Symmetric(np.eye(300))}
 
 
@@ -25,11 +27,18 @@ BIG = {"g": lambda X: X, "x0": Symmetric(np.eye(300))}
         ({"x0": {"P": Symmetric(np.ones((2, 3)))}}, r"Symmetric at x0\['P'\] must be square"),
         ({"x0": PSD(np.eye(2))}, "Use Symmetric"),
         ({"x0": ()}, "x0 holds no unknowns"),
-        ({"x0": np.ones(3, complex)}, "x0 is complex"),
+        ({"x0": Symmetric(np.eye(3, dtype=complex))}, "Symmetric at x0 is complex.*Use Hermitian"),
+        ({"x0": Hermitian(np.ones((2, 3)))}, "Hermitian at x0 must be square"),
+        ({"g": lambda x: Hermitian(jnp.diag(x))}, "Use PSD"),
         ({"x0": np.ones(3, np.float16)}, "float16"),
-        ({"f": lambda x: 1j * x[0]}, "the value of f is complex"),
-        ({"g": lambda x: [NonNegative(1j * x)]}, r"g\(x\)\[0\] is complex"),
-        ({"f": lambda x, a: x[0], "g": None, "args": {"c": 1j}}, r"args\['c'\] is complex"),
+        ({"f": lambda x: 1j * x[0]}, r"value of f is complex.*Take \.real"),
+        ({"g": lambda x: [NonNegative(1j * x)]}, r"g\(x\)\[0\] is complex.*Take \.real"),
+        ({"dual0": {"box": np.ones(3, complex)}}, r"dual0 is complex for g\(x\)\['box'\]"),
+        ({"f": lambda x: x @ (SPARSE @ x)}, "f uses a SciPy sparse matrix.*toarray.*BCOO"),
+        ({"g": lambda x: NonNegative(x @ SPARSE)}, "g uses a SciPy sparse matrix"),
+        ({"g": lambda x: NonNegative(jnp.dot(SPARSE, x))}, "g uses a SciPy sparse matrix"),
+        ({"g": lambda x: jnp.diag(x) - SPARSE}, "g uses a SciPy sparse matrix"),
+        ({"f": lambda x, A: (A @ x)[0], "g": None, "args": SPARSE}, "f uses a SciPy sparse"),
         ({"f": lambda x, args: x[0]}, "f is called as f.x., because args was omitted"),
         ({"f": lambda x, a: x[0], "args": 1.0}, "g is called as g.x, args."),
         ({"dual0": {"box": np.ones(2)}}, r"dual0.*g\(x\)\['box'\] has shape \(2,\), not \(3,\)"),

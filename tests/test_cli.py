@@ -1,5 +1,6 @@
 import json
 import os
+import pty
 import signal
 import subprocess
 import sys
@@ -49,6 +50,28 @@ def test_a_cache_that_others_could_write_is_closed_and_emptied(tmp_path):
     (cache / "planted-cache").touch()
     run(os.environ | {"XDG_CACHE_HOME": str(tmp_path)}, "solve", tmp_path / "missing.dat-s")
     assert cache.stat().st_mode & 0o777 == 0o700 and not any(cache.iterdir())
+
+
+def test_a_second_run_compiles_nothing_and_a_damaged_cache_is_rebuilt(environment, tmp_path):
+    def on_terminal(path):
+        leader, follower = pty.openpty()
+        command = [*COMMAND, "solve", str(path), "--json"]
+        result = subprocess.run(command, stdout=subprocess.PIPE, stderr=follower, env=environment)
+        shown = os.read(leader, 2**16).decode()
+        os.close(leader), os.close(follower)
+        assert "interior point" in shown and "done" in shown
+        return json.loads(result.stdout)["objective"], shown
+
+    assert on_terminal(SAMPLE)[0] == pytest.approx(4)
+    other = tmp_path / "other.dat-s"
+    other.write_text(SAMPLE.read_text().replace("1.0 4.0", "1.0 9.0") + "*INTEGER\n*1\n")
+    objective, shown = on_terminal(other)
+    assert objective == pytest.approx(6) and "compiling" not in shown
+    assert "jaxsdp: warning:" in shown and "relaxation" in shown
+    stored = Path(environment["XDG_CACHE_HOME"], "jaxsdp").glob("jaxsdp-*")
+    for path in sorted(stored, key=lambda path: path.stat().st_mtime)[-3:]:
+        path.write_bytes(contents := path.read_bytes()[:-9] + bytes(9))
+    assert on_terminal(SAMPLE)[0] == pytest.approx(4) and path.read_bytes() != contents
 
 
 def test_any_other_status_exits_with_one(environment):

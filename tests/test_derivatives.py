@@ -287,6 +287,30 @@ def test_a_solve_inside_the_objective_of_another():
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(outer))(3.0), [1.5, 0.5], atol=1e-6)
 
 
+def test_the_default_solver_around_another_solve():
+    """The inner solve is max(θ, 0), and f is not convex."""
+
+    def f(theta, args):
+        inner = clipped(theta, solver=jaxsdp.SemismoothNewton(delta=0.0)).x
+        return (inner**2 - args[0]) ** 2
+
+    def outer(args):
+        g = lambda theta, args: NonNegative(jnp.stack([theta - 0.1, args[1] - theta]))  # noqa: E731
+        solution = jaxsdp.solve(f, g, 0.5, args, throw=False)
+        return solution.x, solution
+
+    run = jax.jit(jax.grad(outer, has_aux=True))
+    for args, x, slopes in (
+        ([9.0, 5], 3, [1 / 6, 0]),
+        ([9.0, 2], 2, [0, 1]),
+        ([0.04, 0.3], 0.2, [2.5, 0]),
+    ):
+        gradient, solution = run(np.array(args))
+        assert solution.success and solution.x == pytest.approx(x, rel=1e-7)
+        np.testing.assert_allclose(gradient, slopes, atol=1e-6)
+    assert run(np.array([9.0, 0]))[1].status_name == "infeasible"
+
+
 def test_layer_trains_its_objective_and_carries_warm_starts():
     class Objective(eqx.Module):
         offset: jax.Array

@@ -12,9 +12,13 @@ from jaxsdp import PSD, NonNegative, SecondOrder, Zero, project_psd
 rng = np.random.default_rng(0)
 
 
-def with_eigenvalues(values):
-    basis = np.linalg.qr(rng.standard_normal((len(values),) * 2))[0]
-    return basis * np.array(values, float) @ basis.T
+def normal(shape, dtype=float):
+    return rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if dtype is complex else 0)
+
+
+def with_eigenvalues(values, dtype=float):
+    basis = np.linalg.qr(normal((len(values),) * 2, dtype))[0]
+    return basis * np.array(values, float) @ basis.conj().T
 
 
 SPECTRA = [
@@ -25,26 +29,35 @@ SPECTRA = [
     [3, 2, 1, -1, -2],
 ]
 POINTS = {
-    PSD: (
+    (PSD, float): (
         [with_eigenvalues(values) for values in SPECTRA],
         [(2, 2, 1), (1, 1, 3), (0, 5, 0), (5, 0, 0), (3, 0, 2)],
     ),
-    SecondOrder: (
+    (SecondOrder, float): (
         [[1, 0, 3, 4], [5, 3, 0, -4], [-5, 0, 3, 4], [0, 0, 0, 0], [2, 0, 0, 0], [-9, 1, 2, 3]],
         [(1, 0, 1), (1, 1, 0), (0, 1, 1), (0, 2, 0), (2, 0, 0), (0, 0, 2)],
     ),
-    NonNegative: ([[1, 1, 0, -2]], [(2, 1, 1)]),
-    Zero: ([[1, 0, -2]], [(0, 0, 3)]),
+    (NonNegative, float): ([[1, 1, 0, -2]], [(2, 1, 1)]),
+    (Zero, float): ([[1, 0, -2]], [(0, 0, 3)]),
+    (PSD, complex): (
+        [with_eigenvalues(values, complex) for values in SPECTRA],
+        [(2, 2, 1), (1, 1, 3), (0, 5, 0), (5, 0, 0), (3, 0, 2)],
+    ),
+    (SecondOrder, complex): (
+        [[1, 3j, 4], [5, 0, 3 - 4j], [0, 0, 0]],
+        [(1, 0, 1), (1, 1, 0), (0, 2, 0)],
+    ),
+    (Zero, complex): ([[1j, 0, -2]], [(0, 0, 6)]),
 }
 
 
-@pytest.mark.parametrize("cone", POINTS)
-def test_dF_matches_finite_differences_along_the_retraction(cone):
-    shape = np.shape(POINTS[cone][0][0])
-    weights, x = rng.standard_normal((*shape, 3)), rng.standard_normal(3)
-    weights = weights + weights.swapaxes(0, 1) if cone is PSD else weights
+@pytest.mark.parametrize(("cone", "dtype"), POINTS)
+def test_dF_matches_finite_differences_along_the_retraction(cone, dtype):
+    shape = np.shape(POINTS[cone, dtype][0][0])
+    weights, x = normal((*shape, 3), dtype) / (1 + 2 * (dtype is complex)), rng.standard_normal(3)
+    weights = weights + weights.swapaxes(0, 1).conj() if cone is PSD else weights
     system = jaxsdp.KKTSystem(lambda x: jnp.sum(x**4), lambda x: cone(jnp.sin(weights @ x)), x)
-    for G, inertia in zip(*POINTS[cone], strict=True):
+    for G, inertia in zip(*POINTS[cone, dtype], strict=True):
         point = system.correct(system.point(x, np.sin(weights @ x) - G), 1e-9)
         assert tuple(system.inertia(point)) == inertia
         direction = system.tangent(point, jnp.asarray(rng.standard_normal(system.size)))
@@ -70,17 +83,18 @@ def test_retraction_and_correction_move_eigenvalues_to_beta():
 
 
 def projected(A):
-    values, vectors = np.linalg.eigh((A + A.T) / 2)
-    return vectors * np.maximum(values, 0) @ vectors.T
+    values, vectors = np.linalg.eigh((A + A.conj().T) / 2)
+    return vectors * np.maximum(values, 0) @ vectors.conj().T
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("values", [[2, 2, -1, -1], [1, 1, 1, 1], [-1, -1, -1, 3], [3, 2, -1, -2]])
-def test_project_psd_has_exact_derivatives_at_repeated_eigenvalues(values):
-    A, (H, W) = with_eigenvalues(values), rng.standard_normal((2, 4, 4))
-    ahead, here, behind = (np.sum(W * projected(A + step * H)) for step in (1e-4, 0, -1e-4))
+def test_project_psd_has_exact_derivatives_at_repeated_eigenvalues(values, dtype):
+    A, (H, W) = with_eigenvalues(values, dtype), normal((2, 4, 4), dtype)
+    ahead, here, behind = (np.sum(W * projected(A + step * H)).real for step in (1e-4, 0, -1e-4))
 
     def along(t):
-        return jnp.sum(W * project_psd(A + t * H))
+        return jnp.sum(W * project_psd(A + t * H)).real
 
     assert along(0.0) == pytest.approx(here, abs=1e-13)
     for first in (jax.jacfwd, jax.jacrev):

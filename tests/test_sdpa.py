@@ -1,4 +1,5 @@
 import gzip
+import re
 import tracemalloc
 from pathlib import Path
 
@@ -45,6 +46,8 @@ def assert_is_the_sample(problem):
         "* a comment\n\n" + CLEAN.replace("\n0 2", '\n\n* another\n"and another\n0 2'),
         CLEAN.replace("2 -2 =", "{2, -2}=").replace("1.0 4.0", "(+1.0,\n 4.0D+00)"),
         CLEAN.replace(" = ", "="),
+        *(re.sub(r"(?m)^2 =.*", f"2{text}", CLEAN) for text in (" - rows", " (2 of 3)", "mDIM")),
+        CLEAN + "end\n",
         CLEAN.replace("0 1 1 2", "0 1 2 1"),
         CLEAN + "0 1 2 1 -1 * the same entry again",
         CLEAN.replace(" ", "\t"),
@@ -61,6 +64,15 @@ def test_ways_of_writing_the_sample(read, content):
     assert_is_the_sample(read(content))
 
 
+def test_commas_and_spaces_among_the_sizes(read):
+    assert read("1\n3\n2,2 -2\n1\n1 1 1 1 1\n").block_sizes == (2, 2, -2)
+
+
+def test_an_integer_section_gives_a_warning(read):
+    with pytest.warns(UserWarning, match="integer.*relaxation"):
+        assert_is_the_sample(read(CLEAN + "*INTEGER\n*1\n"))
+
+
 @pytest.mark.parametrize("name", ["a.dat", "a.DAT.gz", "a.txt"])
 def test_the_content_shows_the_format(read, name):
     assert_is_the_sample(read(DENSE, name))
@@ -71,6 +83,9 @@ def test_the_content_shows_the_format(read, name):
     ("content", "message"),
     [
         ("", "line 1: the header is truncated"),
+        ("2 2\n", "line 1: too many numbers"),
+        (CLEAN.replace("\n0 2", "\nend\n0 2", 1), "'end' is not a finite number"),
+        (CLEAN + "x 1 1 1 1\n", "'x' is not a finite number"),
         ("2\n2\n2 -2\n1.0", "line 4: the header is truncated.*objective"),
         ("2\n2\n2 -2\n1.0 4.0\n", "line 4: the file is truncated"),
         (CLEAN + "3 1 1 1 1", "line 13: the matrix index is 3"),

@@ -29,8 +29,8 @@ def reference(C):
     identity, y = np.eye(C.shape[-1]), np.zeros(C.shape[:-1])
     for _ in range(20_000):
         values, vectors = np.linalg.eigh(C + y[..., None] * identity)
-        X = vectors * np.maximum(values, 0)[..., None, :] @ vectors.mT
-        error = 1 - np.diagonal(X, axis1=-2, axis2=-1)
+        X = vectors * np.maximum(values, 0)[..., None, :] @ vectors.mT.conj()
+        error = 1 - np.diagonal(X, axis1=-2, axis2=-1).real
         if np.abs(error).max() < 1e-13:
             return X
         y += 1.5 * error

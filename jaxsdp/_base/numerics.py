@@ -58,9 +58,14 @@ _unrolled_product.defjvps(
 
 
 def solve_lower(lower: Array, targets: Array, transposed: bool = False) -> Array:
-    """L⁻¹B or L⁻ᵀB. A small one takes a few columns at a time, so OpenBLAS wakes no threads."""
+    """L⁻¹B or L⁻ᴴB. A small one takes a few columns at a time, so OpenBLAS wakes no threads."""
     solve = functools.partial(
-        jax.lax.linalg.triangular_solve, lower, left_side=True, lower=True, transpose_a=transposed
+        jax.lax.linalg.triangular_solve,
+        lower,
+        left_side=True,
+        lower=True,
+        transpose_a=transposed,
+        conjugate_a=transposed,
     )
     *members, size, count = targets.shape
     blocks = math.ceil(count / max(_SERIAL_ENTRIES // size, 1))

@@ -22,7 +22,7 @@ _LOW_RANK_SHARE = 4  # a rank counts as low up to the size over this
 
 
 @functools.lru_cache(maxsize=64)
-def _indices(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def indices(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The row and column of each coordinate, and the coordinate of each matrix entry."""
     rows, columns = (
         np.concatenate([np.arange(size), upper]).astype(np.int32)
@@ -33,21 +33,29 @@ def _indices(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows, columns, coordinate
 
 
-def _take(array: Array, index: np.ndarray | Array) -> Array:
+def take_along(array: Array, index: np.ndarray | Array) -> Array:
     return array.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _pick(matrices: Array, rows: Rows) -> Array:
+def pick(matrices: Array, rows: Rows) -> Array:
     """Other rows of each member."""
-    return jax.vmap(lambda matrix, own: _take(matrix[None], own)[0])(matrices, rows)
+    return jax.vmap(lambda matrix, own: take_along(matrix[None], own)[0])(matrices, rows)
+
+
+def _conjugate(array: Array) -> Array:
+    return array.conj() if jnp.iscomplexobj(array) else array
+
+
+def _adjoint(matrices: Matrices) -> Matrices:
+    return _conjugate(matrices.mT)
 
 
 def _congruence(matrices: Matrices, basis: Matrices) -> Matrices:
     """PᵀMP for a symmetric M."""
     return (
-        small_product(basis.mT, small_product(matrices, basis))
+        small_product(_adjoint(basis), small_product(matrices, basis))
         if basis.shape[-1] <= UNROLLED_SIZE
-        else (matrices @ basis).mT @ basis
+        else _adjoint(matrices @ basis) @ basis
     )
 
 
@@ -59,7 +67,8 @@ def _eigh(matrices: Matrices) -> tuple[Values, Matrices]:
 class PSDCone(Cone):
     """Coordinates are the diagonal, then √2 times the upper triangle, row by row.
 
-    A basis is a matrix P, and the frame coordinates of H are those of PᵀHP.
+    A basis is a matrix P, and the frame coordinates of H are those of PᵀHP. For the sake of
+    `HermitianCone`, a transpose here conjugates too.
     """
 
     @property
@@ -74,23 +83,28 @@ class PSDCone(Cone):
         return (np.arange(self.dimension) < self.size).astype(float)
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        return _indices(self.size)[:2]
+        return indices(self.size)[:2]
 
     def _factors(self) -> np.ndarray:
         """Each coordinate over the entry of the matrix that it stands for."""
         return np.where(self.identity(), 1, math.sqrt(2))
 
+    def _parts(self, entries: Array) -> Array:
+        """The real number for each coordinate, from its entry of the matrix on the second axis."""
+        return entries
+
     def _pack_symmetric(self, matrices: Matrices) -> Stack:
         rows, columns = self.pairs()
-        entries = _take(matrices.reshape(-1, self.size**2), rows * self.size + columns)
+        entries = take_along(matrices.reshape(-1, self.size**2), rows * self.size + columns)
+        entries = self._parts(entries)
         return entries * jnp.asarray(self._factors()[None], entries.dtype)
 
     def pack(self, array: Array) -> Stack:
-        return self._pack_symmetric((array + array.mT) / 2)
+        return self._pack_symmetric((array + _adjoint(array)) / 2)
 
     def unpack(self, vectors: Stack) -> Matrices:
         entries = stored(vectors * jnp.asarray(self._factors()[None] ** -1, vectors.dtype))
-        return _take(entries, _indices(self.size)[2])
+        return take_along(entries, indices(self.size)[2])
 
     def decompose(self, points: Stack) -> tuple[Values, Matrices]:
         return _eigh(self.unpack(points))
@@ -107,7 +121,7 @@ class PSDCone(Cone):
         return self._pack_symmetric(_congruence(self.unpack(vectors), basis))
 
     def unrotate(self, basis: Matrices, vectors: Stack) -> Stack:
-        return self.rotate(basis.mT, vectors)
+        return self.rotate(_adjoint(basis), vectors)
 
     def rescaled(self, basis: Matrices, factors: Stack) -> Matrices:
         return basis * stored(jnp.sqrt(factors[:, : self.size, None]))
@@ -115,14 +129,15 @@ class PSDCone(Cone):
     def spread(self, columns: Columns) -> Array:
         """Entry (a, b) of matrix i lies at [a, i, b], so that each side of PᵀHP is one product."""
         factors = jnp.asarray(self._factors() ** -1, columns.dtype)[:, None]
-        return _take(factors * columns, _indices(self.size)[2]).mT
+        return take_along(factors * columns, indices(self.size)[2]).mT
 
     def rotate_columns(self, basis: Matrices, spread: Array) -> Columns:
         (rows, columns), (members, size, count, _) = self.pairs(), spread.shape
-        left = basis.mT @ spread.reshape(members, size, -1)
+        left = _adjoint(basis) @ spread.reshape(members, size, -1)
         both = (left.reshape(members, -1, size) @ basis).reshape(spread.shape)
-        entries = _take(both.mT.reshape(members, -1, count), rows * size + columns)
-        return entries * jnp.asarray(self._factors(), basis.dtype)[:, None]
+        entries = take_along(both.mT.reshape(members, -1, count), rows * size + columns)
+        entries = self._parts(entries)
+        return entries * jnp.asarray(self._factors(), entries.dtype)[:, None]
 
     def _ends(self, rows: Rows, values: Array) -> tuple[Array, Array, Array]:
         """a, b and w such that each vector of `rotate_units` is w(e_a e_bᵀ + e_b e_aᵀ)/√2."""
@@ -131,15 +146,17 @@ class PSDCone(Cone):
 
     def rotate_units(self, basis: Matrices, rows: Rows, values: Array) -> Columns:
         (a, b, weights), (k, m) = self._ends(rows, values), self.pairs()
-        first, second = stored((_pick(basis, a).mT * weights[:, None], _pick(basis, b).mT))
-        entries = _take(first, k) * _take(second, m) + _take(first, m) * _take(second, k)
-        return entries * jnp.asarray(self._factors() * math.sqrt(0.5), basis.dtype)[:, None]
+        first = pick(basis, a).mT * _conjugate(weights)[:, None]
+        first, second = stored((first, pick(basis, b).mT))
+        entries = _conjugate(take_along(first, k)) * take_along(second, m)
+        entries = self._parts(entries + take_along(first, m) * _conjugate(take_along(second, k)))
+        return entries * jnp.asarray(self._factors() * math.sqrt(0.5), entries.dtype)[:, None]
 
     def couplings(self, basis: Matrices, rows: Rows, values: Array) -> Array:
         """With W = PPᵀ, the product of (a, b) and (c, d) is W_ac W_bd + W_ad W_bc."""
         (a, b, weights), W = self._ends(rows, values), small_product(basis, basis.mT)
-        first, second = stored((_pick(W, a).mT * weights[:, None], _pick(W, b).mT))
-        products = _pick(first, a) * _pick(second, b) + _pick(first, b) * _pick(second, a)
+        first, second = stored((pick(W, a).mT * weights[:, None], pick(W, b).mT))
+        products = pick(first, a) * pick(second, b) + pick(first, b) * pick(second, a)
         return products * weights[:, :, None]
 
     def weighted_couplings(
@@ -154,14 +171,14 @@ class PSDCone(Cone):
             return full()
         rank = min(self.size // _LOW_RANK_SHARE, math.isqrt(2 * rows.shape[1]))
         least = jnp.min(weights, axis=1)[:, None, None]
-        table = _take(weights, _indices(self.size)[2]) - least
+        table = take_along(weights, indices(self.size)[2]) - least
         rising = table[:, -1:, -1:] > table[:, :1, :1]
         table = jnp.where(rising, table[:, ::-1, ::-1], table)
 
         def low_rank() -> Array:
             (a, b, sizes), P = self._ends(rows, values), jnp.where(rising, basis[:, :, ::-1], basis)
             roots = jnp.sqrt(table[:, None, :rank] * jnp.where(np.arange(self.size) < rank, 0.5, 1))
-            first, second, roots = stored((_pick(P, a) * sizes[:, :, None], _pick(P, b), roots))
+            first, second, roots = stored((pick(P, a) * sizes[:, :, None], pick(P, b), roots))
             units = first[:, :, :rank, None] * second[:, :, None]
             units += second[:, :, :rank, None] * first[:, :, None]
             units = (units * roots).reshape(*rows.shape, -1)
@@ -170,7 +187,7 @@ class PSDCone(Cone):
         return jax.lax.cond(unvmap_any(jnp.any(table[:, rank:, rank:] > 0)), full, low_rank)
 
     def compose(self, basis: Matrices, values: Values) -> Stack:
-        return self._pack_symmetric(small_product(basis * values[:, None, :], basis.mT))
+        return self._pack_symmetric(small_product(basis * values[:, None, :], _adjoint(basis)))
 
     def product(self, first: Stack, second: Stack) -> Stack:
         return self.pack(small_product(self.unpack(first), self.unpack(second)))
@@ -185,7 +202,7 @@ class PSDCone(Cone):
 
     def log_det(self, points: Stack) -> Array:
         lower = jax.lax.linalg.cholesky(self.unpack(points), symmetrize_input=False)
-        return 2 * jnp.sum(jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)))
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1).real))
 
     def weighted(self, basis: Matrices, weights: Stack) -> Callable[[Stack], Stack]:
         """H ↦ P (W ∘ PᵀHP) Pᵀ.
@@ -193,11 +210,11 @@ class PSDCone(Cone):
         W is constant on αα and on γγ. When one of the two covers all but r rows, the product
         needs only r columns of P, and costs r/size of the full one.
         """
-        table = _take(weights, _indices(self.size)[2])
+        table = take_along(weights, indices(self.size)[2])
 
         def full(vectors: Stack) -> Stack:
             inner = table * _congruence(self.unpack(vectors), basis)
-            return self._pack_symmetric(_congruence(inner, basis.mT))
+            return self._pack_symmetric(_congruence(inner, _adjoint(basis)))
 
         if self.size < _LOW_RANK_SIZE:
             return full
@@ -208,8 +225,8 @@ class PSDCone(Cone):
             columns = basis[:, :, few]
 
             def apply(vectors: Stack) -> Stack:
-                inner = excess * (columns.mT @ self.unpack(vectors) @ basis)
-                return constant[:, 0] * vectors + 2 * self.pack(columns @ (inner @ basis.mT))
+                inner = excess * (_adjoint(columns) @ self.unpack(vectors) @ basis)
+                return constant[:, 0] * vectors + 2 * self.pack(columns @ (inner @ _adjoint(basis)))
 
             return jnp.all(table[:, rest, rest] == constant), apply
 

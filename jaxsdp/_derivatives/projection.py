@@ -5,13 +5,14 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Inexact
 
 from .._base.numerics import Packed, divide
 from .._base.sealed import sealed
+from .._cones.hermitian import HermitianCone
 from .._cones.product import Frame, Group, ProductCone
 from .._cones.psd import PSDCone
-from .._model.layout import real_array, require_square
+from .._model.leaf import number_array, require_square
 from .primitive import with_derivative
 
 
@@ -47,20 +48,21 @@ def project(frame: Frame, point: Packed, barrier: ArrayLike = 0.0) -> Packed:
     return frame.unrotate(jnp.where(cone.equal, 0, (diagonal + absolute) / 2))
 
 
-def project_psd(A: Float[ArrayLike, "... n n"]) -> Float[Array, "... n n"]:
+def project_psd(A: Inexact[ArrayLike, "... n n"]) -> Inexact[Array, "... n n"]:
     """The nearest positive semidefinite matrix to each matrix of `A`, in the Frobenius norm.
 
     Derivatives of every order are exact wherever no eigenvalue is zero, however many are
-    repeated. At a zero eigenvalue they are finite, with the slope ½ on the null space.
+    repeated. At a zero eigenvalue they are finite, with the slope ½ on the null space. `A` may
+    be complex.
     """
-    A = real_array(A, "the argument of project_psd")
+    A = number_array(A, "the argument of project_psd")
     require_square(A.shape, "the argument of project_psd")
     return _project_psd(A) if A.size else A
 
 
 @sealed
 def _project_psd(A: Array) -> Array:
-    psd = PSDCone(A.shape[-1])
+    psd = (HermitianCone if jnp.iscomplexobj(A) else PSDCone)(A.shape[-1])
     members = math.prod(A.shape[:-2])
     point = psd.pack(A).reshape(-1)
     frame = ProductCone((Group(psd, members),)).decompose(jax.lax.stop_gradient(point))

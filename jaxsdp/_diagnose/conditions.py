@@ -10,6 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._cones.base import Cone
+from .._cones.hermitian import HermitianCone
 from .._cones.product import ProductCone
 from .._cones.psd import PSDCone
 from .auxiliary import TINY, best_lowest, least_on_slice, lowest
@@ -53,21 +55,34 @@ def onto_margin(rows: np.ndarray) -> float:
     return float(np.min(np.linalg.svd(rows, compute_uv=False), initial=np.inf))
 
 
+def _principal_part(kind: Cone, own: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The matrices that these frame coordinates make on the values in `own`, in real form."""
+    left, right = kind.pairs()
+    kept, place = own[left] & own[right], np.cumsum(own) - 1
+    imaginary = kind.imaginary if isinstance(kind, HermitianCone) else np.zeros_like(kept)
+
+    def matrices(chosen: np.ndarray, sign: int) -> np.ndarray:
+        i, j = place[left[chosen]], place[right[chosen]]
+        block = np.zeros((rows.shape[1], own.sum(), own.sum()))
+        block[:, i, j] = rows[chosen].T * np.where(i == j, 0.5, 0.5**0.5)
+        return block + sign * block.mT
+
+    A, B = matrices(kept & ~imaginary, 1), matrices(kept & imaginary, -1)
+    return np.block([[A, -B], [B, A]]) if np.any(kept & imaginary) else A
+
+
 def beta_pencil(cone: ProductCone, beta: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     """Matrices Mₖ with Σ vₖMₖ ⪰ 0 just when B_ββ(v) is in its cone: one diagonal block a member."""
     blocks, value, row, size = [], 0, 0, jacobian.shape[1]
     for group in cone.groups:
-        kind, (left, right) = group.cone, group.cone.pairs()
+        kind = group.cone
         for _ in range(group.members):
             own, rows = beta[value : value + kind.rank], jacobian[row : row + kind.dimension]
             value, row = value + kind.rank, row + kind.dimension
             if not own.any():
                 continue
             if isinstance(kind, PSDCone) or own.sum() == 1:
-                kept, place = own[left] & own[right], np.cumsum(own) - 1
-                i, j = place[left[kept]], place[right[kept]]
-                block = np.zeros((size, own.sum(), own.sum()))
-                block[:, i, j] = block[:, j, i] = rows[kept].T * np.where(i == j, 1, 0.5**0.5)
+                block = _principal_part(kind, own, rows)
             else:  # the apex of a second-order cone, as an arrow matrix
                 block = ((rows[0] + rows[1]) / 2)[:, None, None] * np.eye(kind.size)
                 tail = np.vstack([(rows[1] - rows[0]) / 2, rows[2:] * 0.5**0.5]).T

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.numerics import Unknowns, probes
 from .._base.sealed import sealed
+from .._model.leaf import Numbers
 from .._model.problem import Problem
 from .conditions import Thresholds
 from .settings import SETTINGS
@@ -41,15 +42,17 @@ def modelling_slips(
         size = sum(map(np.linalg.norm, matrices))
         if (
             leaf.is_matrix
-            and sum(np.linalg.norm(M - M.mT) for M in matrices) > SETTINGS.asymmetry * size
+            and sum(np.linalg.norm(M - M.mT.conj()) for M in matrices) > SETTINGS.asymmetry * size
         ):
-            yield f"{leaf.name} is far from symmetric, and only its symmetric part is constrained."
+            kind = "Hermitian" if leaf.is_complex else "symmetric"
+            yield f"{leaf.name} is far from {kind}, and only its {kind} part is constrained."
     rank = np.sum(np.linalg.svd(equalities, compute_uv=False) > limits.lower)
     if rank < len(equalities):
+        doubled = any(leaf.numbers == Numbers.complex for leaf in constraints.leaves)
         yield (
             f"{len(equalities) - rank} of the {len(equalities)} equalities are redundant here, "
             "so their multipliers are not unique."
-        )
+        ) + doubled * " A complex entry counts twice: take .real of one that is always real."
     for index, span in unknowns.slices.items():
         if unused := np.sum(influence[span] == 0):
             name = unknowns.leaves[index].name

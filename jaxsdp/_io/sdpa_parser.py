@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .sdpa_text import Line, SDPAError, lines
+from .sdpa_text import Line, SDPAError, Text, lines
 
 MAX_UNKNOWNS = 10**7
 MAX_BLOCKS = 10**6
@@ -45,16 +45,24 @@ def _numbers(source: Iterator[Line], count: int, name: str) -> Iterator[tuple[Li
     raise SDPAError(f"the header is truncated: the file ends before the end of {name}.")
 
 
-def _count(source: Iterator[Line], name: str, limit: int) -> int:
-    ((line, value),) = _numbers(source, 1, name)
+def _counted(text: Text) -> Line:
+    """Words after a count may hold numbers of their own, but numbers alone are a mistake."""
+    line = text.integers()
+    return (
+        line._replace(values=line.values[:1]) if line.rest or "(" in text.text.strip()[1:] else line
+    )
+
+
+def _count(source: Iterator[Text], name: str, limit: int) -> int:
+    ((line, value),) = _numbers(map(_counted, source), 1, name)
     return line.integer(value, name, 1, limit)
 
 
-def _header(source: Iterator[Line]) -> Header:
+def _header(source: Iterator[Text]) -> Header:
     unknowns = _count(source, "the number of unknowns", MAX_UNKNOWNS)
     blocks = _count(source, "the number of blocks", MAX_BLOCKS)
     sizes, entries = [], 0
-    for line, value in _numbers(source, blocks, "the block sizes"):
+    for line, value in _numbers(map(Text.integers, source), blocks, "the block sizes"):
         size = line.integer(value, "a block size", -MAX_ENTRIES, MAX_ENTRIES)
         entries += _length(size)
         if size == 0:
@@ -62,22 +70,26 @@ def _header(source: Iterator[Line]) -> Header:
         if entries > MAX_ENTRIES:
             raise line.error(f"the blocks hold more than the limit of {MAX_ENTRIES:,} entries.")
         sizes.append(size)
-    objective = np.fromiter((v for _, v in _numbers(source, unknowns, "the objective")), float)
-    return Header(sizes, objective)
+    objective = _numbers(map(Text.reals, source), unknowns, "the objective")
+    return Header(sizes, np.fromiter((value for _, value in objective), float))
 
 
 def _length(size: int) -> int:
     return size * size if size > 0 else -size
 
 
-def _body(source: Iterator[Line]) -> Iterator[Line]:
-    for line in source:
+def _body(source: Iterator[Text]) -> Iterator[Line]:
+    """A last line with no digit in it, such as "end", closes the file."""
+    for text in source:
+        line = text.reals()
         if line.rest:
+            if not any(map(str.isdigit, text.text)) and next(source, None) is None:
+                return
             raise line.error(f"{line.rest!r} is not a finite number.")
         yield line
 
 
-def _sparse(source: Iterator[Line], header: Header) -> Iterator[tuple]:
+def _sparse(source: Iterator[Text], header: Header) -> Iterator[tuple]:
     for line in _body(source):
         if len(line.values) != 5:
             raise line.error(
@@ -94,7 +106,7 @@ def _sparse(source: Iterator[Line], header: Header) -> Iterator[tuple]:
         yield matrix, block, row, column, line.values[4], line.number
 
 
-def _dense(source: Iterator[Line], header: Header) -> Iterator[tuple]:
+def _dense(source: Iterator[Text], header: Header) -> Iterator[tuple]:
     places = (
         (matrix, block, *(divmod(place, size) if size > 0 else (place, place)))
         for matrix in range(len(header.objective) + 1)

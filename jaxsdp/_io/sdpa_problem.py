@@ -1,6 +1,7 @@
 """An SDPA file as a problem for `solve`."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._model.wrappers import PSD, NonNegative
 from .sdpa_parser import Header, Table, parse
-from .sdpa_text import SDPAError, decode, read_bytes
+from .sdpa_text import SDPAError, decode, has_integer_section, read_bytes
 
 # Past this density a matrix product is faster than a scatter, and takes comparable memory.
 _DENSE = 0.05
@@ -98,10 +99,19 @@ class SDPAProblem:
 def read_sdpa(path: str | os.PathLike) -> SDPAProblem:
     """Reads a sparse (.dat-s) or dense (.dat) SDPA file, gzipped or not.
 
-    A fault in the file raises `SDPAError`, a `ValueError` that names the line and the cause.
+    A fault in the file raises `SDPAError`, a `ValueError` that names the line and the cause. An
+    `*INTEGER` section gives a warning, and is ignored.
     """
     name = os.fsdecode(path)
     try:
-        return SDPAProblem(*parse(decode(read_bytes(path)), name))
+        text = decode(read_bytes(path))
+        problem = SDPAProblem(*parse(text, name))
     except SDPAError as error:
         raise SDPAError(f"{name}: {error}") from None
+    if has_integer_section(text):
+        warnings.warn(
+            f"{name} marks some unknowns as integer, which jaxsdp ignores: it solves the "
+            "continuous relaxation, whose value is a lower bound.",
+            stacklevel=2,
+        )
+    return problem

@@ -25,6 +25,7 @@ _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
 _BARE_COMMA = re.compile(r"[0-9],[0-9]")
 _BARE_SPACE = re.compile(r"[0-9]\s+[-+.0-9]")
 _COMMENT = re.compile(r'(?:^|(?<=[\s})]))["*]')
+_INTEGER_SECTION = re.compile(r"\*[ \t]*INTEGER\*?\s+\*[ \t]*[0-9]")
 
 
 class SDPAError(ValueError):
@@ -93,31 +94,56 @@ def decode(content: bytes) -> str:
         return content.decode("latin-1")
 
 
-def _parse_line(number: int, text: str) -> Line:
-    line = Line(number, [], "", bool(_BARE_COMMA.search(text)))
-    for match in _WORD.finditer(text):
-        word = match.group()
-        if not _NUMBER.fullmatch(word):
-            if _NOT_FINITE.fullmatch(word) or word[0] in "+-.0123456789":
-                raise line.error(f"{word[:40]!r} is not a finite number.")
-            line, text = line._replace(rest=word[:40]), text[: match.start()]
-            break
-        value = float(word.replace("D", "e").replace("d", "e"))
-        if not math.isfinite(value):
-            raise line.error(f"{word[:40]!r} is not a finite number.")
-        line.values.append(value)
-    if _BARE_COMMA.search(text) and _BARE_SPACE.search(text) and "." not in text:
-        raise SDPAError(
-            f"line {number}: spaces separate its numbers, so its comma reads as a decimal comma. "
-            "Write a decimal point instead."
-        )
-    return line
+class Text(NamedTuple):
+    """A line, less its comment. How it reads depends on what belongs there."""
+
+    number: int
+    text: str
+
+    def integers(self) -> Line:
+        """The numbers before any other text, which may touch the last one. No comma is decimal."""
+        line = Line(self.number, [], "", bool(_BARE_COMMA.search(self.text)))
+        for word in _WORD.findall(self.text):
+            if found := _NUMBER.match(word):
+                line.values.append(_value(line, found.group()))
+            if not found or found.end() < len(word):
+                return line._replace(rest=word[:40])
+        return line
+
+    def reals(self) -> Line:
+        number, text = self
+        line = Line(number, [], "", bool(_BARE_COMMA.search(text)))
+        for match in _WORD.finditer(text):
+            word = match.group()
+            if not _NUMBER.fullmatch(word):
+                if _NOT_FINITE.fullmatch(word) or word[0] in "+-.0123456789":
+                    raise line.error(f"{word[:40]!r} is not a finite number.")
+                line, text = line._replace(rest=word[:40]), text[: match.start()]
+                break
+            line.values.append(_value(line, word))
+        if _BARE_COMMA.search(text) and _BARE_SPACE.search(text) and "." not in text:
+            raise SDPAError(
+                f"line {number}: spaces separate its numbers, so its comma reads as a decimal "
+                "comma. Write a decimal point instead."
+            )
+        return line
 
 
-def lines(text: str) -> Iterator[Line]:
+def _value(line: Line, word: str) -> float:
+    value = float(word.replace("D", "e").replace("d", "e"))
+    if not math.isfinite(value):
+        raise line.error(f"{word[:40]!r} is not a finite number.")
+    return value
+
+
+def lines(text: str) -> Iterator[Text]:
     """Every line that is neither blank nor a comment."""
     for number, raw in enumerate(io.StringIO(text.rstrip("\x1a"), newline=None), 1):
         comment = _COMMENT.search(raw)
-        line = _parse_line(number, raw[: comment.start()] if comment else raw)
-        if line.values or line.rest:
-            yield line
+        if _WORD.search(own := raw[: comment.start()] if comment else raw):
+            yield Text(number, own)
+
+
+def has_integer_section(text: str) -> bool:
+    """SCIP-SDP lists its integer unknowns in comments."""
+    return bool(_INTEGER_SECTION.search(text))

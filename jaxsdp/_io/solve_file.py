@@ -5,6 +5,8 @@ import importlib
 import json
 import math
 import sys
+import warnings
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -30,6 +32,14 @@ def _check_destinations(options: argparse.Namespace) -> None:
             raise ImportError("--plot needs Matplotlib. Run: pip install matplotlib") from None
         if options.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
             raise ValueError(f"--plot {options.plot} must end in .png, .pdf, .svg or .jpg.")
+
+
+def _read(path: Path) -> SDPAProblem:
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        problem = read_sdpa(path)
+    for warning in caught:
+        print(f"jaxsdp: warning: {warning.message}", file=sys.stderr)
+    return problem
 
 
 def _finite(value: Any) -> float | None:
@@ -79,7 +89,7 @@ def solve_file(options: argparse.Namespace, solver: str) -> int:
     """Solves, prints, saves, and returns the exit status."""
     _check_destinations(options)
     jax.config.update("jax_enable_x64", True)
-    problem, on_terminal = read_sdpa(options.file), sys.stderr.isatty()
+    problem, on_terminal = _read(options.file), sys.stderr.isatty()
     if on_terminal:
         print(problem, file=sys.stderr)
     with use_cache():

@@ -42,7 +42,8 @@ def square_backend(problem: Problem) -> Backend:
     """For a linear problem whose constraints may all be active. The frame does not matter then."""
     scale, raw = problem.scale, problem.unscaled().linearize(jnp.zeros(problem.size, problem.dtype))
     assert scale is not None
-    rows = images(raw.push, problem.size, problem.dtype) * stored(1 / scale.g) * scale.x[:, None]
+    per_g = stored(raw.where_present(1 / scale.g))
+    rows = images(raw.raw_push, problem.size, problem.dtype) * per_g * scale.x[:, None]
 
     def backend(system: System) -> Callable[[ArrayLike], Factor]:
         weights = system.weights

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._cones.hermitian import HermitianCone
 from .._cones.product import Group
 from .._cones.psd import PSDCone
 from .._model.problem import Problem
@@ -23,8 +24,9 @@ _LIGHT_FLOPS = 1e5
 
 
 def _rotation_flops(group: Group) -> float:
-    """Two matrix products for each block."""
-    return 4.0 * group.members * group.cone.size**3 * isinstance(group.cone, PSDCone)
+    """Two matrix products for each block. A complex product is four real ones."""
+    products = 4 if isinstance(group.cone, HermitianCone) else isinstance(group.cone, PSDCone)
+    return 4.0 * group.members * group.cone.size**3 * products
 
 
 def dense_flops(group: Group, size: Any) -> Any:
@@ -110,5 +112,7 @@ def chunk_size(problem: Problem, by_products: bool) -> int:
 
 def is_light(problem: Problem) -> bool:
     """Whether a dozen steps take less time than the Python around them, however poor their code."""
+    if problem.structure.f.repeats or problem.structure.g.repeats:
+        return False
     data = sum(array.size for own in problem.parameters for array in own)
     return _step_flops(problem, False) + _STEP_PRODUCTS * _PASS_FLOPS * data <= _LIGHT_FLOPS

@@ -35,9 +35,8 @@ def rotated_jacobian(problem: Problem, model: Model, frame: Frame) -> Array:
     """g′ in frame coordinates, one row for each unknown."""
     scale = problem.scale
     assert scale is not None
-    rows = images(
-        lambda v: frame.rotate(model.raw_push(v) * (1 / scale.g)), problem.size, problem.dtype
-    )
+    per_g = model.where_present(1 / scale.g)
+    rows = images(lambda v: frame.rotate(model.raw_push(v) * per_g), problem.size, problem.dtype)
     return rows * scale.x[:, None]
 
 

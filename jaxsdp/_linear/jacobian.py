@@ -16,13 +16,14 @@ from .._cones.product import Frame
 from .._cones.zero import ZeroCone
 from .._model.problem import Problem
 from .dense import Square, images
-from .pieces import Dense, Piece, Sparse, Whole
+from .pieces import Dense, Piece, Sparse, Whole, masked
 from .sides import Side, smaller_side
 
 
 def unscaled_side(problem: Problem) -> Side:
     problem = problem.unscaled()
     model = problem.linearize(jnp.zeros(problem.size, problem.dtype))
+    model = model._replace(push=model.raw_push, pull=model.raw_pull, absent=None)
     return smaller_side(problem.structure)(problem, model)
 
 
@@ -32,7 +33,10 @@ class Rotated:
     def __init__(self, makers: list[Callable[..., Piece]], side: Side, frame: Frame):
         self._cone, (of_rows, self._factors) = side.cone, stored(side.factors())
         owns = zip(side.cone.groups, makers, frame.bases, side.cone.split(of_rows), strict=True)
-        self._pieces = [make(group.cone.rescaled(basis, own)) for group, make, basis, own in owns]
+        self._pieces = [
+            masked(make(group.cone.rescaled(basis, own)), side.live_columns(group))
+            for group, make, basis, own in owns
+        ]
 
     def push(self, u: Array) -> Packed:
         stacks = [piece.push(u * self._factors).ravel() for piece in self._pieces]

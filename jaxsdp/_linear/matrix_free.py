@@ -153,6 +153,7 @@ def _diagonal(system: System, indirect_term: Operator) -> tuple[Unknowns, Array]
 
 
 def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
+    system = system._replace(weights=system.model.where_present(system.weights))
     structure, dtype, hessian = system.problem.structure, system.problem.dtype, system.hessian
     constraint_term, indirect_term = (_constraint_term(system, direct) for direct in (True, False))
     diagonal, convex = _diagonal(system, indirect_term)

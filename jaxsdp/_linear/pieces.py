@@ -131,3 +131,25 @@ class Sparse(Piece):
         full = self._dense.columns()
         across = jax.vmap(self.pull, 2)(full if weights is None else full * weights[:, :, None])
         return self._pairs(weights).at[self._full].set(across).at[:, self._full].set(across.T)
+
+
+class _Masked(Piece):
+    def __init__(self, piece: Piece, live: Array):
+        self.cone, self._piece, self._live = piece.cone, piece, live
+
+    def push(self, u: Array) -> Stack:
+        return self._piece.push(u * self._live)
+
+    def pull(self, stack: Stack) -> Array:
+        return self._piece.pull(stack) * self._live
+
+    def columns(self) -> Columns:
+        return self._piece.columns() * self._live
+
+    def gram(self, weights: Stack | None) -> Square:
+        return self._piece.gram(weights) * (self._live & self._live[:, None])
+
+
+def masked(piece: Piece, live: Array | None) -> Piece:
+    """With zeros in the columns that are not `live`."""
+    return piece if live is None else _Masked(piece, live)

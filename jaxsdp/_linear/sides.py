@@ -62,6 +62,10 @@ class Side(abc.ABC):
     def factors(self) -> tuple[Packed, Array]:
         """Those of the rows and of the columns, which turn the unscaled K into this one."""
 
+    def live_columns(self, group: Group) -> Array | None:
+        """Those of K on this group that no absent bound has taken away; None if all are."""
+        return None
+
     @abc.abstractmethod
     def roles(self, slack: Packed, dual: Packed) -> tuple[Packed, Packed]:
         """The one that moves, and the one that reacts. This is its own inverse."""
@@ -100,7 +104,7 @@ class InUnknowns(Side):
 
     def factors(self) -> tuple[Packed, Unknowns]:
         assert self.problem.scale is not None
-        return 1 / self.problem.scale.g, self.problem.scale.x
+        return self.model.where_present(1 / self.problem.scale.g), self.problem.scale.x
 
     def roles(self, slack: Packed, dual: Packed) -> tuple[Packed, Packed]:
         return slack, dual
@@ -163,6 +167,13 @@ class InMultipliers(Side):
         assert scale is not None
         rows = join(scale.g, take(scale.x, structure.free_columns))
         return rows, 1 / take(scale.g, structure.indirect_rows)
+
+    def live_columns(self, group: Group) -> Array | None:
+        """The multiplier of an absent bound exerts no force."""
+        absent = self.model.absent
+        if absent is None or not group.direct:
+            return None
+        return ~take(absent, self.structure.indirect_rows)
 
     def roles(self, slack: Packed, dual: Packed) -> tuple[Packed, Packed]:
         return dual, slack

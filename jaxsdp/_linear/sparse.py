@@ -13,6 +13,7 @@ from .._base.sealed import sealed
 from .._base.settings import Settings
 from .._cones.product import Group
 from .._model.problem import Entries, Problem
+from .._model.tracing import is_plain
 from .costs import LARGEST_SIDE, dense_flops, sparse_flops
 from .jacobian import unscaled_side
 from .sides import InUnknowns, smaller_side
@@ -48,7 +49,7 @@ class _Slope:
         given: dict[int, Any] = {
             index: np.array(parameters[index])
             for index in sorted(frozenset().union(*outputs))
-            if index < structure.g.closed_over and _is_plain(parameters[index])
+            if index < structure.g.closed_over and is_plain(parameters[index])
         }
         own = [given[i] if i in given else _blank(array) for i, array in enumerate(parameters)]
         self.problem = Problem(structure, ([*map(_blank, f_parameters)], own))
@@ -61,13 +62,6 @@ class _Slope:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Slope) and self._key == other._key
-
-
-def _is_plain(array: Array) -> bool:
-    """Whether NumPy can read it."""
-    if isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.extended):
-        return False
-    return getattr(array, "is_fully_addressable", True)
 
 
 def _blank(array: Array) -> Any:

@@ -2,7 +2,9 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
+from traceback import walk_tb
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +16,12 @@ from jaxtyping import Array, PyTree
 from .._base.numerics import Packed, Unknowns
 from .._base.sealed import replicated, sealed
 from .._cones.zero import ZeroCone
-from .layout import Layout, Leaf, group_constraints, read_constraints, read_unknowns, real_array
+from .bounds import ceiling_of, keep_possible_bounds
+from .layout import Layout
+from .leaf import Leaf, Numbers, real_array
 from .problem import Problem, Structure
 from .program import Program
+from .reading import group_constraints, read_constraints, read_unknowns
 
 
 class _Omitted:
@@ -55,25 +60,37 @@ def _check_signature(function: Any, name: str, with_args: bool) -> None:
 
 
 def _working_precision(x: list[Array], args: list[Array]) -> np.dtype:
-    floats = [array for array in x + args if jnp.issubdtype(array.dtype, jnp.floating)]
+    floats = [array for array in x + args if jnp.issubdtype(array.dtype, jnp.inexact)]
     with jax.numpy_dtype_promotion("standard"):
-        dtype = np.dtype(jnp.result_type(*floats))
+        dtype = np.dtype(jnp.finfo(jnp.result_type(*floats)).dtype)
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"x0 and args are {dtype}, which is too coarse. Use float32 or float64.")
     return dtype
 
 
-def _as_data(path: Any, leaf: Any) -> Any:
+def _as_data(leaf: Any) -> Any:
     """A Python float is data, like an array; an integer may be a size, and stays as it is."""
     if not (eqx.is_array(leaf) or isinstance(leaf, float | complex)):
         return leaf
-    if jnp.iscomplexobj(leaf):
-        real_array(leaf, "args" + jax.tree_util.keystr(path))
     return replicated(jnp.asarray(leaf))
 
 
+def _involves_scipy_sparse(error: Exception) -> bool:
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+    named = re.search(r"\b(bsr|coo|csc|csr|dia|dok|lil)_(array|matrix)\b", str(error))
+    return bool(named) or any(module.startswith("scipy.sparse") for module in modules)
+
+
 def _trace(function: Callable, name: str, data: list[Array], x: list) -> tuple[Program, list]:
-    program, parameters = Program.trace(function, data, x)
+    try:
+        program, parameters = Program.trace(function, data, x)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        if not _involves_scipy_sparse(error):
+            raise
+        raise TypeError(
+            f"{name} uses a SciPy sparse matrix, which JAX cannot compute with. Convert it first, "
+            "by A.toarray() or jax.experimental.sparse.BCOO.from_scipy_sparse(A)."
+        ) from error
     if any(isinstance(parameter, jax.Ref) for parameter in parameters):
         raise TypeError(
             f"{name} closes over a jax.Ref, and a solve needs a pure function. Read the ref "
@@ -86,7 +103,7 @@ def _trace(function: Callable, name: str, data: list[Array], x: list) -> tuple[P
 
 @sealed
 def _gradient(program: Program, parameters: list[Array], x: list[Array]) -> list[Array]:
-    return jax.grad(lambda x: sum(map(jnp.sum, program(parameters, x)), 0.0))(x)
+    return jax.grad(lambda x: sum(map(jnp.sum, program(parameters, x)), 0.0).real)(x)
 
 
 def _require_reverse_mode(program: Program, name: str, parameters: list[Array], x: list) -> None:
@@ -102,8 +119,13 @@ def _require_reverse_mode(program: Program, name: str, parameters: list[Array], 
         ) from None
 
 
-def _direct_sources(g: Program, unknowns: Layout, leaves: list[Leaf]) -> tuple[int | None, ...]:
-    """For each constraint, the unknown that it is, as in X ⪰ 0; each unknown at most once."""
+def _direct_sources(
+    g: Program, unknowns: Layout, leaves: list[Leaf], linear: bool
+) -> tuple[int | None, ...]:
+    """For each constraint, the unknown that it is, as in X ⪰ 0; each unknown at most once.
+
+    A linear problem finds such an unknown from its slack, which an absent bound does not have.
+    """
     sources: list[int | None] = []
     for leaf, dependence in zip(leaves, g.dependence, strict=True):
         source = dependence.copy_of
@@ -111,7 +133,10 @@ def _direct_sources(g: Program, unknowns: Layout, leaves: list[Leaf]) -> tuple[i
             source is not None
             and source not in sources
             and leaf.is_matrix == unknowns.leaves[source].is_matrix
+            and leaf.numbers == unknowns.leaves[source].numbers
+            and leaf.numbers in (Numbers.real, Numbers.hermitian)
             and not isinstance(leaf.cone, ZeroCone)
+            and not (linear and leaf.is_bound)
         )
         sources.append(source if direct else None)
     return tuple(sources)
@@ -129,13 +154,17 @@ def _on_arrays(function: Callable, unknowns: Layout, args: PyTree) -> Callable:
     return call
 
 
+def _precision(x: list[Array]) -> np.dtype:
+    return np.finfo(x[0].dtype).dtype
+
+
 def _trace_objective(f: Callable, data: list[Array], x: list) -> tuple[Program, list[Array]]:
     def objective(data: list[Array], x: list[Array]) -> list[Array]:
         value = f(data, x)
         if not eqx.is_array_like(value) or jnp.shape(value) != ():
             found = f"shape {jnp.shape(value)}" if eqx.is_array(value) else type(value).__name__
             raise ValueError(f"f must return a scalar, but returned {found}. Sum it or index it.")
-        return [real_array(value, "the value of f").astype(x[0].dtype)]
+        return [real_array(value, "The value of f", "Take .real of it.").astype(_precision(x))]
 
     return _trace(objective, "f", data, x)
 
@@ -147,7 +176,8 @@ def _trace_constraints(g: Callable, data: list[Array], x: list) -> tuple:
     def constraints(data: list[Array], x: list[Array]) -> list[Array]:
         structure, leaves, arrays = read_constraints(g(data, x))
         found.extend([structure, leaves])
-        return [array.astype(x[0].dtype) for array in arrays]
+        pairs = zip(leaves, arrays, strict=True)
+        return [array.astype(leaf.dtype(_precision(x))) for leaf, array in pairs]
 
     return *_trace(constraints, "g", data, x), *found
 
@@ -160,24 +190,26 @@ def build_problem(
     for function, name in ((f, "f"), (g, "g")):
         _check_signature(function, name, with_args=args is not OMITTED)
     unknowns, start = read_unknowns(x0, root)
-    args = jax.tree.map_with_path(_as_data, args)
+    args = jax.tree.map(_as_data, args)
     data = jax.tree.leaves(eqx.filter(args, eqx.is_array))
     dtype = _working_precision(start, data)
-    like = [jax.ShapeDtypeStruct(array.shape, dtype) for array in start]
+    like = unknowns.types(dtype)
 
     f_program, f_parameters = _trace_objective(_on_arrays(f, unknowns, args), data, like)
     g_program, g_parameters, tree, leaves = _trace_constraints(
         _on_arrays(g, unknowns, args), data, like
     )
-    sources = _direct_sources(g_program, unknowns, leaves)
+    degree, ceiling = max(f_program.dependence[0].degree, 1), ceiling_of(dtype)
+    leaves = keep_possible_bounds(leaves, g_program, g_parameters, ceiling)
+    sources = _direct_sources(g_program, unknowns, leaves, linear=degree == 1)
     layout, cone = group_constraints(
         tree,
         leaves,
         affine=[dependence.degree <= 1 for dependence in g_program.dependence],
         direct=[source is not None for source in sources],
     )
-    degree = max(f_program.dependence[0].degree, 1)
-    structure = Structure(f_program, g_program, unknowns, layout, cone, dtype, degree, sources)
+    programs = f_program, g_program
+    structure = Structure(*programs, unknowns, layout, cone, dtype, degree, sources, ceiling)
     return Problem(structure, (f_parameters, g_parameters)), pack(unknowns, start, dtype)
 
 

@@ -33,6 +33,7 @@ class Structure:
     dtype: np.dtype
     degree: int  # of f: 1 or 2 for a polynomial of that degree, else 3
     sources: tuple[int | None, ...]  # for each direct constraint, its leaf of the unknowns
+    ceiling: float  # a bound whose value is this large is absent
 
     @property
     def affine(self) -> bool:
@@ -56,6 +57,14 @@ class Structure:
     def may_all_be_active(self) -> bool:
         """Whether a linear problem, such as a Lyapunov inequality, can hold with equality."""
         return self.linear and self.cone.dimension <= self.unknowns.dimension
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray:
+        """Which entries of g may be absent."""
+        mask, layout = np.zeros(self.cone.dimension, bool), self.constraints
+        for index, span in layout.slices.items():
+            mask[span] = layout.leaves[index].is_bound
+        return mask
 
     @functools.cached_property
     def direct_columns(self) -> np.ndarray:
@@ -116,14 +125,27 @@ class Model(NamedTuple):
     gradient: Unknowns
     push: Callable[[Unknowns], Packed]
     pull: Callable[[Packed], Unknowns]
-    raw_push: Callable[[Unknowns], Packed]  # the same two, unscaled
+    raw_push: Callable[[Unknowns], Packed]  # the same two, unscaled and with no bound absent
     raw_pull: Callable[[Packed], Unknowns]
+    absent: Array | None  # None if no bound can be
+
+    def where_present(self, vector: Packed) -> Packed:
+        return _where_present(self.absent, vector)
+
+
+def _where_present(absent: Array | None, vector: Packed, otherwise: float = 0) -> Packed:
+    return vector if absent is None else jnp.where(absent, otherwise, vector)
+
+
+def _conjugates(arrays: list[Array]) -> list[Array]:
+    """JAX pairs a cotangent with a tangent as Re Σ ab, and the cones do as Re Σ āb."""
+    return [array.conj() if jnp.iscomplexobj(array) else array for array in arrays]
 
 
 class Problem(eqx.Module):
     """Minimise f(x) subject to g(x) ∈ K, in the units of `scale`, or else the user's.
 
-    Those are the `natural` units times the `relative` ones.
+    Those are the `natural` units times the `relative` ones. An absent bound reads 1 ≥ 0.
     """
 
     structure: Structure = eqx.field(static=True)
@@ -182,7 +204,7 @@ class Problem(eqx.Module):
         return self.structure.unknowns.unpack(x * self.scale.x if self.scale else x)
 
     def _from_arrays(self, arrays: list[Array]) -> Unknowns:
-        vector = self.structure.unknowns.pack(arrays, self.dtype)
+        vector = self.structure.unknowns.pack(_conjugates(arrays), self.dtype)
         return vector * self.scale.x if self.scale else vector
 
     def _to_cone(self, arrays: list[Array]) -> Packed:
@@ -190,7 +212,17 @@ class Problem(eqx.Module):
         return vector / self.scale.g if self.scale else vector
 
     def _from_cone(self, dual: Packed) -> list[Array]:
-        return self.structure.constraints.unpack(dual / self.scale.g if self.scale else dual)
+        dual = dual / self.scale.g if self.scale else dual
+        return _conjugates(self.structure.constraints.unpack(dual))
+
+    def _value(self, arrays: list[Array]) -> tuple[Packed, Array | None]:
+        """g, and which of its bounds are absent."""
+        structure, vector = self.structure, self.structure.constraints.pack(arrays, self.dtype)
+        absent = (
+            structure.bounds & (vector >= structure.ceiling) if structure.bounds.any() else None
+        )
+        vector = _where_present(absent, vector, 1)
+        return vector / self.scale.g if self.scale else vector, absent
 
     def _f(self, arrays: list[Array]) -> Scalar:
         (value,) = self.structure.f(self.parameters[0], arrays)
@@ -202,40 +234,43 @@ class Problem(eqx.Module):
     @jax.jit
     def evaluate(self, x: Unknowns) -> tuple[Scalar, Packed]:
         arrays = self._to_arrays(x)
-        return self._f(arrays), self._to_cone(self._g(arrays))
+        return self._f(arrays), self._value(self._g(arrays))[0]
 
     @jax.jit
-    def _linearize(self, x: Unknowns) -> tuple[Scalar, Packed, Unknowns, Callable]:
+    def _linearize(self, x: Unknowns) -> tuple[Scalar, tuple, Unknowns, Callable]:
         arrays = self._to_arrays(x)
         f, gradient = jax.value_and_grad(self._f)(arrays)
         g, jacobian = jax.linearize(self._g, arrays)
-        return f, self._to_cone(g), self._from_arrays(gradient), jacobian
+        return f, self._value(g), self._from_arrays(gradient), jacobian
 
     @jax.jit
-    def _push(self, jacobian: Callable, direction: Unknowns) -> Packed:
-        return self._to_cone(jacobian(self._to_arrays(direction)))
+    def _push(self, jacobian: Callable, absent: Array | None, direction: Unknowns) -> Packed:
+        return _where_present(absent, self._to_cone(jacobian(self._to_arrays(direction))))
 
     @jax.jit
-    def _pull(self, jacobian: Callable, dual: Packed) -> Unknowns:
-        like = [
-            jax.ShapeDtypeStruct(leaf.shape, self.dtype) for leaf in self.structure.unknowns.leaves
-        ]
+    def _pull(self, jacobian: Callable, absent: Array | None, dual: Packed) -> Unknowns:
+        like, dual = self.structure.unknowns.types(self.dtype), _where_present(absent, dual)
         (arrays,) = jax.linear_transpose(jacobian, like)(self._from_cone(dual))
         return self._from_arrays(arrays)
 
     def linearize(self, x: Unknowns) -> Model:
-        f, g, gradient, jacobian = self._linearize(x)
-        raw = self.unscaled()
-        products = self._push, self._pull, raw._push, raw._pull
-        return Model(f, g, gradient, *(functools.partial(apply, jacobian) for apply in products))
+        f, (g, absent), gradient, jacobian = self._linearize(x)
+        push, pull, raw_push, raw_pull = (
+            functools.partial(apply, jacobian, mask)
+            for own, mask in ((self, absent), (self.unscaled(), None))
+            for apply in (own._push, own._pull)
+        )
+        return Model(f, g, gradient, push, pull, raw_push, raw_pull, absent)
 
     @functools.partial(jax.jit, static_argnames="objective")
     def _hessian(self, x: Unknowns, dual: Packed | None, objective: bool) -> Callable:
         def lagrangian(arrays: list[Array]) -> Scalar:
             value = self._f(arrays) if objective else jnp.zeros((), self.dtype)
             if dual is not None and not self.structure.affine:
-                pairs = zip(self._from_cone(dual), self._g(arrays), strict=True)
-                value -= sum(jnp.vdot(multiplier, block) for multiplier, block in pairs)
+                blocks = self._g(arrays)
+                present = _where_present(self._value(blocks)[1], dual)
+                pairs = zip(self._from_cone(present), blocks, strict=True)
+                value -= sum(jnp.dot(own.ravel(), block.ravel()).real for own, block in pairs)
             return value
 
         return jax.linearize(jax.grad(lagrangian), self._to_arrays(x))[1]

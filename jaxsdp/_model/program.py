@@ -38,7 +38,10 @@ class Program:
 
         with jax.default_matmul_precision("highest"):
             jaxpr, constants = tracing.trace(flat, [*args, *x])
-            return cls(jaxpr, len(constants), len(x)), [*constants, *args]
+            return cls(tracing.with_smooth_moduli(jaxpr), len(constants), len(x)), [
+                *constants,
+                *args,
+            ]
 
     def __repr__(self) -> str:
         return f"Program({self._jaxpr}, {self.closed_over}, {self._runner})"
@@ -70,9 +73,17 @@ class Program:
         """How each output depends on x and on the parameters."""
         return tracing.dependence(self._jaxpr, self._unknowns)
 
-    @property
+    def exceeds(self, size: float) -> bool:
+        return tracing.exceeds(self._jaxpr, size)
+
+    @functools.cached_property
     def has_solve(self) -> bool:
         return any(tracing.uses(self._jaxpr, name) for name in ("_solve", "_solve_batch"))
+
+    @functools.cached_property
+    def repeats(self) -> bool:
+        """Whether it may do far more work than its size shows."""
+        return self.has_solve or self.has_while_loop or tracing.uses(self._jaxpr, "scan")
 
     @property
     def has_while_loop(self) -> bool:

@@ -57,7 +57,7 @@ def _quadratic(layout: Layout, terms: list[Array], arrays: list[Array]) -> list[
 def with_objective(problem: Problem, taylor: Taylor, local: bool = True) -> Problem:
     """If it is `local`, the quadratic is trusted only near its center, as f would be."""
     structure = problem.structure
-    like = [jax.ShapeDtypeStruct(leaf.shape, problem.dtype) for leaf in structure.unknowns.leaves]
+    like = structure.unknowns.types(problem.dtype)
     function = functools.partial(_quadratic, structure.unknowns)
     program, parameters = Program.trace(function, taylor, like)
     structure = dataclasses.replace(structure, f=program, degree=3 if local else 2)

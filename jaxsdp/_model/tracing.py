@@ -154,6 +154,29 @@ def is_float(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jnp.inexact)
 
 
+def is_plain(array: Array) -> bool:
+    """Whether NumPy can read it."""
+    if isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.extended):
+        return False
+    return getattr(array, "is_fully_addressable", True)
+
+
+def _literals(jaxpr: Jaxpr) -> Iterator[Any]:
+    body, constants = _open(jaxpr)
+    atoms = [*body.outvars, *(atom for equation in body.eqns for atom in equation.invars)]
+    yield from filter(is_plain, constants)
+    yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
+    for equation in body.eqns:
+        for inner in _inner(tuple(equation.params.values())):
+            yield from _literals(inner)
+
+
+def exceeds(jaxpr: Jaxpr, size: float) -> bool:
+    """Whether a number of this size may be written in it."""
+    sizes = (float(np.abs(np.asarray(own)).max(initial=0)) for own in _literals(jaxpr))
+    return not _known(lambda: not any(own >= size for own in sizes))
+
+
 # Comparing
 
 
@@ -569,6 +592,43 @@ def for_many(operator: Callable[[Array], Array], like: Array) -> Callable[[Array
     jaxpr, constants = trace(lambda vector: [operator(vector)], [like])
     runner = Runner(jax.enable_x64.value, inverts=len(like))
     return lambda vector: runner(jaxpr, *constants, vector)[0]
+
+
+def _even_power(equation: Equation, inputs: list[Array]) -> int | None:
+    if equation.primitive.name == "mul":
+        return 2 if inputs[0] is inputs[1] else None
+    power = equation.params.get("y") or _exponent(equation) or 1
+    return power if power > 0 and power % 2 == 0 else None
+
+
+def with_smooth_moduli(jaxpr: Jaxpr) -> Jaxpr:
+    """With each even power of a complex |z| as one of (Re z)² + (Im z)².
+
+    As written, it has no degree, and JAX gives it a second derivative of zero where z is zero.
+    """
+    moduli: dict[int, tuple[Array, Array]] = {}
+
+    def apply(equation: Equation, inputs: list[Array]) -> list[Array]:
+        if equation.primitive.name == "jit":
+            return run(equation.params["jaxpr"], *inputs)
+        if inputs and id(inputs[0]) in moduli and (power := _even_power(equation, inputs)):
+            z = moduli[id(inputs[0])][1]
+            square = z.real**2 + z.imag**2
+            return [square if power == 2 else square ** (power // 2)]
+        results = Operation.of(equation)(*inputs)
+        if equation.primitive.name == "abs" and jnp.iscomplexobj(inputs[0]):
+            moduli[id(results[0])] = results[0], inputs[0]
+        return results
+
+    def run(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
+        return _interpret(jaxpr, inputs, lambda value: value, apply)
+
+    def is_complex(kind: Any) -> bool:
+        return isinstance(kind, jax.core.ShapedArray) and kind.dtype.name.startswith("complex")
+
+    if not (uses(jaxpr, "abs") and _known(lambda: any(map(is_complex, _all_types(jaxpr))))):
+        return jaxpr
+    return jax.make_jaxpr(functools.partial(run, jaxpr))(*jaxpr.in_avals)
 
 
 @dataclasses.dataclass(frozen=True)
