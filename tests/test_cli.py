@@ -1,6 +1,5 @@
 import json
 import os
-import pty
 import signal
 import subprocess
 import sys
@@ -54,7 +53,7 @@ def test_a_cache_that_others_could_write_is_closed_and_emptied(tmp_path):
 
 def test_a_second_run_compiles_nothing_and_a_damaged_cache_is_rebuilt(environment, tmp_path):
     def on_terminal(path):
-        leader, follower = pty.openpty()
+        leader, follower = os.openpty()
         command = [*COMMAND, "solve", str(path), "--json"]
         result = subprocess.run(command, stdout=subprocess.PIPE, stderr=follower, env=environment)
         shown = os.read(leader, 2**16).decode()
@@ -102,12 +101,12 @@ def test_help_and_version_import_no_jax(environment, flag):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
-def test_ctrl_c_on_a_terminal(environment):
+def test_ctrl_c_on_a_terminal(tmp_path):
     screen, terminal = os.openpty()
     process = subprocess.Popen(
         [*COMMAND, "solve", SAMPLE],
         stderr=terminal,
-        env=environment,
+        env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)},
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     shown = b""

@@ -42,7 +42,7 @@ def test_the_operations_of_the_cone(size):
     rows, values = rng.permutation(size**2)[None, :8], rng.normal(size=(1, 8))
 
     @jax.jit
-    def pairs():
+    def pairs(H, K, P):
         h, k = cone.pack(H), cone.pack(K)
         S, Z = cone.pack(P @ P.mT.conj()), cone.pack(H @ H + np.eye(size))
         spectrum, basis = cone.nesterov_todd(S, Z)
@@ -51,20 +51,20 @@ def test_the_operations_of_the_cone(size):
         weights = jnp.add(*(jnp.arange(1.0, size + 1)[own] for own in cone.pairs()))[None]
         return [
             (cone.unpack(h), H),
-            (jnp.sum(h * k), np.vdot(H, K).real),
+            (jnp.sum(h * k), jnp.vdot(H, K).real),
             (cone.unpack(cone.rotate(P, h)), P.mT.conj() @ H @ P),
             (cone.unpack(cone.product(h, k)), (H @ K + K @ H) / 2),
             (cone.compose(*cone.decompose(h)[::-1]), h),
             (cone.rotate(basis, S), cone.embed(spectrum)),
             (cone.compose(basis, spectrum), Z),
-            (cone.log_det(S), 2 * np.linalg.slogdet(P[0])[1]),
+            (cone.log_det(S), 2 * jnp.linalg.slogdet(P[0])[1]),
             (cone.rotate_columns(P, cone.spread(units)), rotated),
             (cone.rotate_units(P, rows, values), rotated),
             (cone.couplings(P, rows, values), rotated.mT @ rotated),
             (cone.weighted(P, weights)(h), Cone.weighted(cone, P, weights)(h)),
         ], cone.depths(3 * h)[0]
 
-    checks, depth = pairs()
+    checks, depth = pairs(H, K, P)
     for found, right in checks:
         np.testing.assert_allclose(found, right, atol=1e-9)
     assert 1 <= depth / -np.linalg.eigvalsh(3 * H).min() < 1.25

@@ -89,10 +89,11 @@ def solve_file(options: argparse.Namespace, solver: str) -> int:
     """Solves, prints, saves, and returns the exit status."""
     _check_destinations(options)
     jax.config.update("jax_enable_x64", True)
+    cache = use_cache()
     problem, on_terminal = _read(options.file), sys.stderr.isatty()
     if on_terminal:
         print(problem, file=sys.stderr)
-    with use_cache():
+    with cache:
         solution = jaxsdp.solve(
             problem.f,
             problem.g,
