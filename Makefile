@@ -6,7 +6,7 @@ DATA ?=
 # The test files to run; all of them by default.
 TESTS ?=
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint docs bench clean
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/output_feedback.py
@@ -20,10 +20,15 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python jaxsdp
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/convex.py
 	$(BIN)/python benchmarks/linear.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/hermitian.py
+	$(BIN)/python benchmarks/first_call.py $(if $(DATA),--sdpa $(DATA)/sdplib/truss1.dat-s)
 
 clean:
 	rm -rf $(VENV) build results *.egg-info

@@ -24,11 +24,11 @@ def _row(seconds, solution, error):
     }
 
 
-def case_i():
+def case_i(solver):
     """The error is the absolute KKT residual, recomputed in NumPy."""
     case = published.case_i(1000, 1500.0)
     x0, dual0 = published.case_i_start(case, np.random.default_rng(0))
-    options = {"solver": jaxsdp.AugmentedLagrangian(), "tol": 1e-6, "dual0": dual0, "throw": False}
+    options = {"solver": solver, "tol": 1e-6, "dual0": dual0, "throw": False}
     seconds, solution = timed(lambda: jaxsdp.solve(case.f, case.g, x0, **options))
     X, (Z, Y) = jax.device_get((solution.x, solution.dual))
     equality, mask = (np.asarray(case.g(M)[1].value) for M in (X, np.ones_like(X)))
@@ -133,35 +133,21 @@ def main():
     options = parser.parse_args()
 
     jobs = [
-        ("case-i", "case I, n = 1000, AugmentedLagrangian()", 100, case_i),
-        ("case-b", "case B, 100+100, StratifiedGaussNewton()", 60, case_b),
-        (
-            "correlation",
-            "nearest correlation, n = 500, with a gradient",
-            120,
-            correlation_with_gradient,
-        ),
-        ("million", "a million 5×5 problems, solve_batch", "", million),
+        ("case-i", "case I, n = 1000, AugmentedLagrangian()", case_i, jaxsdp.AugmentedLagrangian()),
+        ("case-i", "case I, n = 1000, Auto()", case_i, jaxsdp.Auto()),
+        ("case-b", "case B, 100+100, StratifiedGaussNewton()", case_b),
+        ("correlation", "nearest correlation, n = 500, with a gradient", correlation_with_gradient),
+        ("million", "a million 5×5 problems, solve_batch", million),
     ]
     if options.data:
-        for name, known in json.loads(
-            (options.data / "sdplib" / "optima.json").read_text()
-        ).items():
+        folder = options.data / "sdplib"
+        for name, known in json.loads((folder / "optima.json").read_text()).items():
             if known["set"] == "large":
-                jobs.append(
-                    (
-                        "sdplib",
-                        name,
-                        300,
-                        sdplib,
-                        options.data / "sdplib" / f"{name}.dat-s",
-                        known["objective"],
-                    )
-                )
+                jobs.append(("sdplib", name, sdplib, folder / f"{name}.dat-s", known["objective"]))
     tables = {"Large problems": []}
-    for work, name, target, *job in jobs:
+    for work, name, *job in jobs:
         if work in options.works:
-            tables["Large problems"].append({"problem": name, "target s": target, **isolated(*job)})
+            tables["Large problems"].append({"problem": name, **isolated(*job)})
             print(tables["Large problems"][-1], flush=True)
     if "stragglers" in options.works:
         tables["Hard instances in a batch of 4,096"] = stragglers()

@@ -1,121 +1,229 @@
-"""The published cases at their published sizes, each with its paper's own method.
+"""The experiments of the five papers, each with its paper's own method, sizes and settings.
 
-    python benchmarks/papers.py
+    python benchmarks/papers.py [--papers stratification newton sqsdp lagrangian]
 
-Prints a table, and draws the convergence plots in results/papers.png.
+Prints the tables with the published figures beside ours, and draws results/papers-*.png.
 """
 
+import argparse
 import time
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from measuring import RESULTS, report
-from problems import published, random_start
+from problems import iterates, published, random_start
 
 import jaxsdp
 from jaxsdp import AugmentedLagrangian, SemismoothNewton, StabilizedSQSDP, StratifiedGaussNewton
 
+# Feng, Ding and Li, Tables 1 to 4: ‖F‖, the distance to the solution and σ_min at each step.
+NEWTON_TABLES = {
+    "D": [
+        (2.51e1, 1.43e1, 0.403),
+        (7.50e-1, 9.36e-1, 0.307),
+        (4.19e-2, 2.10e-2, 0.304),
+        (3.33e-5, 2.88e-5, 0.304),
+        (2.06e-14, 1.80e-14, 0.304),
+    ],
+    "C": [
+        (1.10e1, 1.43e1, 0.0416),
+        (6.26e-1, 1.22, 0.148),
+        (8.23e-1, 5.12e-1, 0.138),
+        (1.23e-1, 2.33e-1, 0.370),
+        (1.46e-2, 3.02e-2, 0.285),
+        (2.13e-4, 4.51e-4, 0.276),
+        (5.08e-8, 1.08e-7, 0.276),
+        (2.89e-15, 6.05e-15, 0.276),
+    ],
+    "B": [(8.39e-1, 7.06e-1, 0.602), (3.54e-2, 3.54e-2, 0.618), (1.85e-14, 1.75e-14, 0.618)],
+    "E": [(1.85, 1.73, 0.327), (2.98e-15, 4.18e-15, 0.327)],
+}
+# Wang, Ding, Zhang and Zhao, Table 1: n, q, the steps, the residual and the seconds.
+LAGRANGIAN_TABLE = (
+    (3, 2, 8, 8.27e-6, 0.22),
+    (100, 200, 11, 8.98e-6, 3.11),
+    (1000, 1500, 21, 9.57e-6, 1083),
+)
+STARTS = 10
 
-def runs():
-    """The title, the published figure, the case, its start, the solver, and the goal for ‖F‖."""
-    rng, p = np.random.default_rng(0), published
-    gauss_newton = StratifiedGaussNewton(delta=0.2)
-    a, c, d = p.case_a(), p.case_c(), p.case_d()
-    yield (
-        "A, Gauss–Newton, on the stratum",
-        "quadratic",
-        a,
-        p.case_a_start(rng),
-        gauss_newton,
-        1e-10,
+
+def _listed(values):
+    return ", ".join(f"{value:.0e}" for value in values)
+
+
+def _draw(axes, values, title, label=None):
+    axes.semilogy(np.maximum(values, 1e-17), "o-", markersize=3, label=label)
+    axes.set(title=title, xlabel="step")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+
+
+def _grid(rows, columns):
+    size = 3.4 * columns, 2.5 * rows
+    return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+
+
+def _gauss_newton(case, start, steps=500):
+    options = {"solver": StratifiedGaussNewton(0.2), "tol": 1e-11, "max_steps": steps}
+    solution = jaxsdp.solve(
+        case.f, case.g, start[0], dual0=start[1], history=True, throw=False, **options
     )
-    b = p.case_b(100, 100)
-    yield "B 100+100, Gauss–Newton", "quadratic", b, p.at_distance(b, rng, 10), gauss_newton, 1e-10
-    yield "C, Gauss–Newton", "quadratic", c, random_start(c, rng), gauss_newton, 1e-10
-    newton = SemismoothNewton(delta=0.5)
-    b, e, f = p.case_b(60, 40), p.case_e(60, 40), p.case_f()
-    yield "B 60+40, Newton U₀", "2 steps", b, p.at_distance(b, rng, 10), newton, 1e-10
-    yield "C, Newton U₀", "7 steps", c, p.at_distance(c, rng, 10), newton, 1e-10
-    yield "D, Newton U₀", "4 steps", d, p.at_distance(d, rng, 10), newton, 1e-10
-    exact = SemismoothNewton(element=1.0, delta=0.5, eta=0.0)
-    yield "E 60+40, Newton U_I", "1 step", e, p.at_distance(e, rng, 1), exact, 1e-10
-    between = SemismoothNewton(element=0.5, delta=0.5)
-    yield "F, Newton, element ½", "nonsingular", f, p.at_distance(f, rng, 0.2), between, 1e-10
-    for name in ("G channel", "G correlation", "G no interior"):
-        for seed in range(5):
-            case = p.CASES[name](seed)
-            yield (
-                f"{name}, SQSDP",
-                "superlinear",
-                case,
-                p.loose_start(case),
-                StabilizedSQSDP(scale=False),
-                1e-8,
-            )
-    for name in ("H first", "H second"):
-        case = p.CASES[name]()
-        yield (
-            f"{name}, ALM",
+    return jax.tree.map(lambda rows: np.asarray(rows)[: solution.steps + 1], solution.history)
+
+
+def _first_below(goal, norms):
+    return next((step for step, norm in enumerate(norms) if norm <= goal), None)
+
+
+def stratification():
+    """The published rule ends on the stratum of case C from only some starts: all are counted."""
+    rng, a, b, c = (
+        np.random.default_rng(0),
+        published.case_a(),
+        published.case_b(100, 100),
+        published.case_c(),
+    )
+    runs = {
+        "Figure 3, B 100+100": ("quadratic", b, [published.at_distance(b, rng, 10)]),
+        "Figure 4, C": ("quadratic", c, [random_start(c, rng) for _ in range(STARTS)]),
+        "Figure 5, A off the stratum": (
             "linear",
-            case,
-            p.at_distance(case, rng, 0.1),
-            AugmentedLagrangian(scale=False),
-            1e-8,
+            a,
+            [published.at_distance(a, rng, 0.5) for _ in range(STARTS)],
+        ),
+        "Figure 6, A on it": ("quadratic", a, [published.case_a_start(rng) for _ in range(STARTS)]),
+    }
+    (figure, grid), rows = _grid(len(runs), 3), []
+    for panels, (title, (rate, case, starts)) in zip(grid, runs.items(), strict=True):
+        histories = [_gauss_newton(case, start) for start in starts]
+        norms = [np.sqrt(2 * history.phi) for history in histories]
+        rates = [published.rate_of(own) for own in norms]
+        shown = rates.index(rate) if rate in rates else 0
+        _draw(panels[0], norms[shown], f"{title}: ‖F‖")
+        _draw(panels[1], histories[shown].s, "s")
+        for index, counts in enumerate(jax.tree.leaves(histories[shown].inertia)):
+            for name, column in ("p", 0), ("q", 2):
+                panels[2].plot(counts[:, column], ds="steps-post", label=name + "ᴵ" * index)
+        panels[2].set(title="stratum", xlabel="step")
+        panels[2].legend()
+        rows.append(
+            {
+                "experiment": title,
+                "published rate": rate,
+                "starts with it": f"{rates.count(rate)} of {len(rates)}",
+                "steps of the first": len(norms[shown]) - 1,
+                "its last ‖F‖": _listed(norms[shown][-4:]),
+            }
         )
-    solver = AugmentedLagrangian(100.0, 10.0, stopping="b", fallback="gradient", scale=False)
-    for size, q, figure in (
-        (3, 2, "8 steps, 0.22 s"),
-        (100, 200, "11 steps, 3.1 s"),
-        (1000, 1500, "21 steps, 1,083 s"),
-    ):
-        case = p.case_i(size, float(q))
-        yield f"I, n = {size}, ALM", figure, case, p.case_i_start(case, rng), solver, 1e-5
+    return {"Stratified Gauss–Newton": rows}, figure
+
+
+def newton():
+    """Each table is of the longest run that converges, since a short one shows no rate."""
+    cases = {
+        "D": (published.case_d(), 0.0, STARTS),
+        "C": (published.case_c(), 0.0, STARTS),
+        "B": (published.case_b(60, 40), 0.0, 1),
+        "E": (published.case_e(60, 40), 1.0, 1),
+    }
+    (figure, grid), tables = _grid(1, len(cases)), {}
+    for axes, (name, (case, element, count)) in zip(grid[0], cases.items(), strict=True):
+        rng, theirs = np.random.default_rng(0), NEWTON_TABLES[name]
+        solver = SemismoothNewton(element, delta=0.5, eta=0.0)
+        starts = [published.at_distance(case, rng, theirs[0][1] / 2**0.5) for _ in range(count)]
+        runs = [iterates.until(1e-10, iterates.iterates(case, own, solver), 20) for own in starts]
+        solved = [run for run in runs if run[-1][-1] <= 1e-10]
+        ours = [
+            (
+                size,
+                iterates.distance(case, *point),
+                iterates.smallest_singular_value(case, element, point),
+            )
+            for *point, size in max(solved, key=len)
+        ]
+        columns = "‖F‖", "distance", "σ_min"
+        rows = [{"step": step} for step in range(max(len(ours), len(theirs)))]
+        for prefix, table in ("", ours), ("published ", theirs):
+            _draw(axes, [row[0] for row in table], f"case {name}: ‖F‖", prefix or "ours")
+            for row, values in zip(rows, table, strict=False):
+                row |= {
+                    prefix + key: f"{value:.3g}" for key, value in zip(columns, values, strict=True)
+                }
+        steps = ", ".join(str(len(run) - 1) for run in solved)
+        tables[
+            f"Semismooth Newton, case {name}: {len(solved)} of {count} starts, in {steps} steps"
+        ] = rows
+        axes.legend()
+    return tables, figure
+
+
+def sqsdp():
+    (figure, grid), rows = _grid(1, 3), []
+    solver = StabilizedSQSDP(scale=False, published=True)
+    for axes, name in zip(grid[0], ("G channel", "G correlation", "G no interior"), strict=True):
+        runs = []
+        for seed in range(5):
+            case = published.CASES[name](seed)
+            x0, dual0 = iterates.with_error(case, np.random.default_rng(seed), 1e-2)
+            options = {"solver": solver, "tol": 1e-10, "history": True, "throw": False}
+            sigma = np.asarray(
+                jaxsdp.solve(case.f, case.g, x0, dual0=dual0, **options).history.sigma
+            )
+            runs.append(sigma[: (_first_below(1e-8, sigma) or len(sigma)) + 1])
+            _draw(axes, runs[-1], f"{name}: σ")
+        steps = ", ".join(str(_first_below(1e-8, run)) for run in runs)
+        rows.append({"case": name, "steps to 1e-8": steps, "σ in the first run": _listed(runs[0])})
+    return {"Stabilised SQSDP": rows}, figure
+
+
+def _lagrangian_runs():
+    """The title, the case, its start, ρ and ρ̄, the goal, and the published figures."""
+    rng = np.random.default_rng(0)
+    for name in "H first", "H second":
+        case = published.CASES[name]()
+        x, dual = published.at_distance(case, rng, 0.1)
+        outside = jax.tree.map(lambda Z: Z - 0.1 * (np.eye(len(Z)) if Z.ndim else 1), dual)
+        for rho in 20.0, 100.0:
+            yield f"{name}, ρ = {rho:.0f}", case, (x, outside), rho, 1e-8, "linear"
+    for size, q, *theirs in LAGRANGIAN_TABLE:
+        case, figures = published.case_i(size, float(q)), "{} steps, {:.1e}, {:,} s".format(*theirs)
+        yield f"I, n = {size}", case, published.case_i_start(case, rng), 100.0, 1e-5, figures
+
+
+def lagrangian():
+    (figure, grid), rows = _grid(2, 2), []
+    for title, case, start, rho, goal, theirs in _lagrangian_runs():
+        solver = AugmentedLagrangian(
+            rho, 10.0, "b", "gradient", False, update="fixed", published=True
+        )
+        began = time.perf_counter()
+        run = iterates.until(goal, iterates.iterates(case, start, solver, goal))
+        seconds = time.perf_counter() - began
+        distances = np.array([iterates.distance_to_multipliers(case, dual) for _, dual, _ in run])
+        panels = grid[int(title.startswith("I"))]
+        _draw(panels[0], distances, "distance to the multipliers", title)
+        _draw(panels[1], [np.nan, *(size for *_, size in run[1:])], "‖F‖")
+        panels[0].legend()
+        ratios = ", ".join(f"{ratio:.2f}" for ratio in (distances[1:] / distances[:-1])[-4:])
+        row = {"case": title, "published": theirs, "steps": len(run) - 1, "‖F‖": run[-1][-1]}
+        rows.append(row | {"last ratios of the distance": ratios, "s": seconds})
+        print(rows[-1], flush=True)
+    return {"Augmented Lagrangian": rows}, figure
+
+
+PAPERS = {own.__name__: own for own in (stratification, newton, sqsdp, lagrangian)}
 
 
 def main():
-    curves, rows = {}, {}
-    for title, figure, case, (x0, dual0), solver, goal in runs():
-        start, tol = time.perf_counter(), goal / 10
-        solution = jaxsdp.solve(
-            case.f, case.g, x0, dual0=dual0, solver=solver, tol=tol, history=True, throw=False
-        )
-        norms = np.sqrt(2 * np.asarray(solution.history.phi))[: int(solution.steps) + 1]
-        reached = np.flatnonzero(norms <= goal)
-        curves.setdefault(title, []).append(norms)
-        row = rows.setdefault(
-            title,
-            {"case": title, "published": figure, "goal": goal, "steps": "", "last three ‖F‖": ""},
-        )
-        row["steps"] += (
-            f"{', ' if row['steps'] else ''}{reached[0] if len(reached) else solution.status_name}"
-        )
-        row["last three ‖F‖"] = ", ".join(f"{norm:.0e}" for norm in norms[-3:])
-        row["s, compiling included"] = time.perf_counter() - start
-        print(row, flush=True)
-        if len(curves[title]) == 5 or not title.startswith("G"):
-            jax.clear_caches()
-
-    singular = [
-        {
-            "case": name,
-            "published": known,
-            "σ_min(U₀)": published.smallest_singular_value(case, 0.0),
-        }
-        for name, known, case in (
-            ("B 3+3", 0.618, published.case_b()),
-            ("C", 0.276, published.case_c()),
-            ("D", 0.304, published.case_d()),
-        )
-    ]
-    report("papers", {"Convergence": list(rows.values()), "Smallest singular values": singular})
-    figure, grid = plt.subplots(4, 4, figsize=(13, 10), layout="constrained")
-    for axes, (title, lines) in zip(grid.flat, curves.items(), strict=True):
-        for norms in lines:
-            axes.semilogy(np.maximum(norms, 1e-17), "o-", markersize=3)
-        axes.set(title=title, xlabel="step", ylabel="‖F‖")
-        axes.xaxis.get_major_locator().set_params(integer=True)
-    figure.savefig(RESULTS / "papers.png", dpi=80)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--papers", nargs="+", choices=PAPERS, default=list(PAPERS))
+    tables = {}
+    RESULTS.mkdir(exist_ok=True)
+    for name in parser.parse_args().papers:
+        own, figure = PAPERS[name]()
+        figure.savefig(RESULTS / f"papers-{name}.png", dpi=70)
+        tables |= own
+    report("papers", tables)
 
 
 if __name__ == "__main__":

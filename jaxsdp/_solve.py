@@ -202,7 +202,7 @@ def solve(
     smoothing = read_smoothing(smoothing, task.problem.dtype)
     # Under `grad` alone, the values are known.
     values = without_gradient(task) if is_traced(task) else task
-    if can_run_in_parts(values):
+    if can_run_in_parts((solver, values)):
         outcome = run_in_parts(solver, values)
         solution = make_solution(solver, task.problem, outcome, smoothing)
         throw = throw and int(outcome.code) != Code.success

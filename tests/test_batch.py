@@ -116,5 +116,6 @@ def test_solve_and_gradient_lower_for_accelerators_with_no_callback(size):
         jax.jit(jax.vmap(jax.value_and_grad(loss))), platforms=["cuda", "tpu"]
     )
     exported = export(jax.ShapeDtypeStruct((2, size, size), np.float32))
-    assert exported.platforms == ("cuda", "tpu")
+    assert "cusolver_syevd" in exported.mlir_module() and "@Eigh" in exported.mlir_module()
+    assert "lapack_" not in exported.mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", exported.mlir_module())

@@ -70,6 +70,17 @@ def test_verdicts_at_computed_solutions(name, solver):
         assert "SemismoothNewton(element=1)" not in report.quadratic_solvers
 
 
+def test_only_the_rates_that_the_papers_prove_are_claimed():
+    def report(f):
+        return diagnose(f, lambda x: NonNegative(x[1]), np.zeros(2), 0.25)
+
+    convex, curved = report(lambda x: x[0] ** 2 + x[1] / 4), report(lambda x: x[1] / 4 - jnp.cos(x[0]))
+    assert len(convex.quadratic_solvers) == 5 and convex.delta_limit == pytest.approx(0.25)
+    assert set(convex.quadratic_solvers) - set(curved.quadratic_solvers) == {"SemismoothNewton(element=0.5)"}
+    assert report(lambda x: x[1] / 4 - x[0] ** 2).quadratic_solvers == ("StratifiedGaussNewton()",)
+    assert "(element=0, delta=δ)" in str(convex) and "δ < 0.25. No paper covers" in str(convex)
+
+
 def test_an_inexact_solution_gets_no_wrong_verdict():
     """An interior point of case C is off by the fourth root of its gap."""
     case = published.case_c()
@@ -77,6 +88,7 @@ def test_an_inexact_solution_gets_no_wrong_verdict():
     report = diagnose(case.f, case.g, Symmetric(solution.x), solution.dual)
     for name, expected in VERDICTS["C"].items():
         assert getattr(report, name).holds in (expected, None)
+    assert report.is_kkt and report.nondegeneracy.holds and report.w_soc.holds
 
 
 def planted_objective(x, p):
@@ -171,7 +183,9 @@ def test_thresholds_and_points_that_are_not_kkt():
             lambda x: x[0], lambda x: NonNegative(x), np.array(x), np.array([1.0, 0]), **options
         )
 
-    assert at([0, 1e-6]).strict_complementarity.holds in (True, None)
+    assert at([0, 1e-3]).strict_complementarity.holds is True
+    assert at([0, 1e-6]).strict_complementarity.holds is not False
+    assert at([0, 1e-14]).strict_complementarity.holds is False
     assert at([0, 1e-3], margins=(1e-9, 2.0)).strict_complementarity.holds is None
     assert at([0, 1e-5], threshold=1e-3).inertia.tolist() == [0, 1, 1]
     report = at([3.0, -1])

@@ -59,6 +59,11 @@ def test_failure_raises_with_advice_or_returns_the_best_point():
     C = correlation.random_matrices(1, 5)[0]
     with pytest.raises(Exception, match="Raise max_steps"):
         jax.block_until_ready(correlation.solve(C, max_steps=1))
+    cut = [correlation.solve(C, max_steps=steps, throw=False) for steps in range(3)]
+    errors = [np.abs(solution.x - correlation.reference(C)).max() for solution in cut]
+    assert all(solution.status == Status.max_steps for solution in cut)
+    assert errors[2] < errors[1] < errors[0] and np.all(np.diff([own.residual for own in cut]) < 0)
+    np.testing.assert_allclose(cut[0].x, C, atol=1e-15)
     with pytest.raises(Exception, match="NaN"):
         jax.block_until_ready(correlation.solve(C * np.nan))
     solution = instance(batched(correlation.random_matrices(1024, 5) * np.nan), 0)
@@ -177,4 +182,8 @@ def test_the_residual_agrees_with_an_independent_check():
     solution = correlation.solve(C)
     f, g = lambda X: correlation.f(X, C), lambda X: correlation.g(X, C)
     assert kkt_error(f, g, solution.x, solution.dual, symmetric=True) <= 1e-8
-    assert f"success in {solution.steps} steps" in str(solution)
+    assert f"success in {solution.steps} steps" in str(solution) and solution.residual <= 1e-8
+    for steps in range(1, int(solution.steps)):
+        cut = correlation.solve(C, max_steps=steps, throw=False)
+        error = kkt_error(f, g, cut.x, cut.dual, symmetric=True)
+        assert error < 1e-12 or error / 10 < cut.residual < 100 * error

@@ -26,7 +26,8 @@ WEIGHTS = np.arange(1.0, 15)
 
 
 def task(solver, solution, data):
-    start = jax.lax.stop_gradient(solution) + 0.01
+    is_global = isinstance(solver, jaxsdp.Auto | jaxsdp.InteriorPoint | jaxsdp.AugmentedLagrangian)
+    start = jnp.zeros_like(solution) if is_global else jax.lax.stop_gradient(solution) + 0.01
     return make_task(planted.f, planted.g, start, data | {"solution": solution}, solver=solver)
 
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import jaxsdp
 from jaxsdp import PSD, NonNegative, Symmetric, Zero
 
 from . import Case, correlation, perturbed
@@ -170,24 +169,15 @@ def case_a_start(rng, distance=0.04):
     return x, np.asarray(case.g(x)) - vectors * (values * [1, 0, 0, 1]) @ vectors.T
 
 
-def loose_start(case):
-    """Where case G starts: the end of a loose interior-point solve."""
-    loose = jaxsdp.solve(case.f, case.g, case.x, solver=jaxsdp.InteriorPoint(), tol=1e-4)
-    return jax.tree.unflatten(jax.tree.structure(case.x), jax.tree.leaves(loose.x)), loose.dual
-
-
-def smallest_singular_value(case, element):
-    """Of the generalised Jacobian at the solution, in the papers' coordinates (Δx, ΔZ)."""
-    system = jaxsdp.KKTSystem(case.f, case.g, case.x)
-    matrix = np.asarray(system.dF(system.point(case.x, case.dual), element).as_matrix())
-
-    def change_of_coordinates(vector):
-        x, dual = system.unflatten(vector)
-        g = jax.tree.unflatten(jax.tree.structure(dual), jax.tree.leaves(case.g(x)))
-        return system.flatten(x, jax.tree.map(jnp.subtract, g, dual))
-
-    change = jax.jacfwd(change_of_coordinates)(system.flatten(case.x, case.dual))
-    return float(np.linalg.svd(matrix @ change, compute_uv=False)[-1])
+def rate_of(norms):
+    """How a run ends: "quadratic", "linear", or None if it does not converge or is too short."""
+    norms = np.asarray(norms)
+    pairs = [(a, b) for a, b in zip(norms, norms[1:], strict=False) if 1e-11 < a < 1e-2]
+    if not pairs or norms[-1] > 1e-6:
+        return None
+    if norms[-1] < 1e-10 and all(b <= max(50 * a**2, 1e-13) for a, b in pairs[-2:]):
+        return "quadratic"
+    return "linear" if len(pairs) > 5 and all(b > 0.05 * a for a, b in pairs[-5:]) else None
 
 
 CASES = {

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 from jaxtyping import PyTree
@@ -36,12 +37,14 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def can_run_in_parts(tree: PyTree) -> bool:
-    """Whether all these arrays have values, and none lies on a mesh."""
-    placed = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    """Whether every leaf is an array with a value, and none lies on a mesh."""
     return (
         not is_traced(tree)
         and jax.sharding.get_abstract_mesh().empty
-        and all(jax.typeof(leaf).sharding.mesh.empty for leaf in placed)
+        and all(
+            eqx.is_array(leaf) and jax.typeof(leaf).sharding.mesh.empty
+            for leaf in jax.tree.leaves(tree)
+        )
     )
 
 

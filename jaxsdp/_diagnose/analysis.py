@@ -237,6 +237,9 @@ def _stratum(problem: Problem, x: Unknowns, scale: Scale, frame: Frame) -> dict[
     return {
         "inertia": constraints.tree(jax.device_get(inertia(constraints, frame))),
         "gap": constraints.tree([np.min(row, axis=-1, initial=np.inf) for row in rows]),
+        "delta_limit": float(
+            np.min(np.where(zero, np.inf, abs(in_user_units.values)), initial=np.inf)
+        ),
         "sigma_min": onto_margin(dF.T),
     }
 
@@ -303,6 +306,7 @@ def diagnose(
         duality_gap=float(errors["duality_gap"]),
         derivative_digits=digits,
         derivative_obstacle=obstacle,
+        convex=problem.structure.convex,
         threshold=splits[0],
         margins=(limits.lower, limits.upper),
         residual=float(local.residual),

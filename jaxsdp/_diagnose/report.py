@@ -46,6 +46,9 @@ class Report:
 
     At a KKT point, `derivative_digits` is a pytree like x: the digits of each leaf's derivative
     that can be trusted. If some leaf has none, `derivative_obstacle` says why.
+
+    `delta_limit` is the smallest |λ| outside β in the user's units, and `convex` says that the
+    operations of f and g prove the problem so.
     """
 
     rcq: Condition
@@ -71,16 +74,22 @@ class Report:
     duality_gap: float = float("nan")
     derivative_digits: PyTree = None
     derivative_obstacle: str | None = None
+    delta_limit: float = float("nan")
+    convex: bool = False
 
     @property
     def quadratic_solvers(self) -> tuple[str, ...]:
-        """The solvers whose papers prove a quadratic rate at this point."""
+        """The solvers whose papers prove a quadratic rate at this point.
+
+        A proof needs the paper's own settings: a `delta` between zero and `delta_limit`, or for
+        `StabilizedSQSDP`, `published=True`. No paper covers the defaults.
+        """
         positive = self.w_soc.holds and self.w_sonc.holds
         proved = {
             "StratifiedGaussNewton()": self.w_soc.holds and self.srcq.holds,
-            "SemismoothNewton(element=0)": self.w_soc.holds and self.nondegeneracy.holds,
+            "SemismoothNewton(element=0)": positive and self.nondegeneracy.holds,
             "SemismoothNewton(element=1)": self.s_sosc.holds and self.w_srcq.holds,
-            "SemismoothNewton(element=0.5)": positive and self.w_srcq.holds,
+            "SemismoothNewton(element=0.5)": positive and self.w_srcq.holds and self.convex,
             "StabilizedSQSDP()": self.sosc.holds and self.srcq.holds,
         }
         return tuple(name for name, holds in proved.items() if holds and self.is_kkt)
@@ -116,6 +125,19 @@ class Report:
             lines.append(f"Where there are none, do not trust it: {self.derivative_obstacle}.")
         return lines
 
+    def _rates(self) -> str:
+        def as_published(name: str) -> str:
+            option = "published=True" if "SQSDP" in name else "delta=δ"
+            return name[:-1] + (option if name.endswith("()") else f", {option}") + ")"
+
+        names = ", ".join(map(as_published, self.quadratic_solvers))
+        if "δ" in names:
+            limit = f" < {self.delta_limit:.2g}" if np.isfinite(self.delta_limit) else ""
+            names += f", for 0 < δ{limit}. No paper covers delta=None"
+        return (
+            f"Quadratic here: {names}." if names else "No solver has a proved quadratic rate here."
+        )
+
     @property
     def conclusions(self) -> tuple[str, ...]:
         """What the conditions imply, in plain sentences."""
@@ -129,11 +151,7 @@ class Report:
         unique = {True: "are unique", False: "are not unique", None: "may or may not be unique"}
         lines += [f"The multipliers {unique[self.unique_multipliers]}.", self._smoothness()]
         lines += self._digits()
-        if self.quadratic_solvers:
-            lines.append(f"Quadratic here: {', '.join(self.quadratic_solvers)}.")
-        else:
-            lines.append("No solver has a proved quadratic rate here.")
-        return tuple(lines)
+        return *lines, self._rates()
 
     def _blocks(self) -> list[str]:
         rows = []

@@ -21,12 +21,12 @@ from .._solution import Code, Phase, code, first_code
 from .method import Iterate, Method
 from .penalized import Penalized, PenalizedSolver
 from .progress import Progress
-from .run import run_alone
-from .solver import Solver, check_option, static
-from .task import Outcome, Task
+from .run import SingleMethod
+from .solver import check_option, static
 
 Stopping = Literal["residual", "a", "b", "c"]
 Fallback = Literal["shift", "gradient"]
+Update = Literal["violation", "residual", "fixed"]
 
 
 class _Settings(Settings):
@@ -37,6 +37,7 @@ class _Settings(Settings):
     inner_error: float = 0.1  # a violation below this share of the gradient is not ρ's fault
     stuck: float = 0.8  # a violation that keeps this share has hardly fallen
     growth: float = 4
+    contraction: float = 0.5  # c of Remark 4, whose ς is `growth`
     stuck_growth: float = 10
     diverged_growth: float = 30  # the penalty was too weak to hold the objective
     most_penalty: float = by_precision(1e7, 1e3)  # rounding errors in Z grow with ρ
@@ -52,19 +53,23 @@ class _Settings(Settings):
     patience: int = 12
 
 
-class AugmentedLagrangian(Solver):
+class AugmentedLagrangian(SingleMethod):
     """Minimises f + ‖Π°(Z − ρg)‖²/2ρ over x, then moves Z towards Π°(Z − ρg). A global method.
 
     A step is one such minimisation, by semismooth Newton steps.
 
-    - `rho`: the first penalty; by default 10, or 1 for a scaled matrix-free problem. It grows
-      whenever the violation falls by less than a factor of 5.
+    - `rho`: the first penalty; by default 10, or 1 for a scaled matrix-free problem.
+    - `update`: when ρ grows. `"violation"`: if that falls by less than a factor of 5.
+      `"residual"`: if its sum with the gradient's norm does not halve, which is Remark 4 of the
+      first paper. `"fixed"`: never.
     - `rho_bar`: Z moves by the fraction (ρ − rho_bar)/ρ.
     - `stopping`: the inner solver stops at o(KKT residual), or by rule (4.3) a, b or c of the
       second paper.
     - `fallback`: where the generalised Hessian is not positive definite, `"shift"` adds a multiple
       of the identity, and `"gradient"` takes accelerated gradient steps.
     - `scale`: False works in the user's units.
+    - `published`: the inner solver is Algorithm 4.2 of the second paper as it stands, with none of
+      the safeguards that leave saddles and save steps.
     """
 
     rho: float | None = static(None)
@@ -73,6 +78,8 @@ class AugmentedLagrangian(Solver):
     fallback: Fallback = static("shift")
     scale: bool = static(True)
     linear: Linear = static("auto")
+    update: Update = static("violation")
+    published: bool = static(False)
     default_max_steps: ClassVar[int] = 200
 
     def __check_init__(self) -> None:
@@ -82,12 +89,12 @@ class AugmentedLagrangian(Solver):
             check_option("rho", self.rho, _Settings().least_penalty)
         if self.rho_bar >= (rho := self.rho or _Settings().penalty):
             raise ValueError(f"rho_bar must be below rho, {rho}, not {self.rho_bar}.")
-        for name, kind in (("stopping", Stopping), ("fallback", Fallback)):
+        for name, kind in (("stopping", Stopping), ("fallback", Fallback), ("update", Update)):
             if (value := getattr(self, name)) not in get_args(kind):
                 raise ValueError(f"{name} must be one of {get_args(kind)}, not {value!r}.")
 
-    def _run(self, task: Task) -> Outcome:
-        return run_alone(MultiplierMethod(self, task.tol), task, self.scale)
+    def _method(self, tol: Scalar) -> tuple[Method, bool]:
+        return MultiplierMethod(self, tol), self.scale
 
 
 class _State(NamedTuple):
@@ -98,14 +105,26 @@ class _State(NamedTuple):
     rho: Scalar
     taken: Array
     violation: Scalar
-    size: Scalar  # ‖F‖
+    gradient: Scalar  # its norm, where the inner solver stopped
     first_objective: Scalar
     verdict: Array
     progress: Progress  # of the residual
 
+    @property
+    def size(self) -> Scalar:
+        """‖F‖."""
+        return jnp.hypot(self.violation, self.gradient)
 
-def _next_penalty(state: _State, violation: Scalar, gradient: Scalar, stuck: Array) -> Scalar:
+
+def _next_penalty(
+    update: Update, state: _State, violation: Scalar, gradient: Scalar, stuck: Array
+) -> Scalar:
     settings, rho = _Settings.of(violation.dtype), state.rho
+    if update == "fixed":
+        return rho
+    if update == "residual":
+        fell = violation + gradient <= settings.contraction * (state.violation + state.gradient)
+        return jnp.where(fell, rho, settings.growth * rho)
     slow = violation > state.violation / settings.wanted_fall
     slow &= violation > settings.inner_error * gradient
     ceiling = jnp.where(stuck, settings.most_stuck_penalty, settings.most_penalty)
@@ -155,6 +174,7 @@ class MultiplierMethod(Method, eqx.Module):
             state.multiplier,
             state.rho,
             first_order=self.options.fallback == "gradient",
+            published=self.options.published,
         )
         return solver.minimize(state.x, lambda point: self._enough(state, point))
 
@@ -173,15 +193,17 @@ class MultiplierMethod(Method, eqx.Module):
             multiplier=state.multiplier + (rho - self.options.rho_bar) / rho * change,
             dual=point.dual,
             slack=point.frame.positive_part() / rho,
-            rho=_next_penalty(state, violation, gradient, stuck),
+            rho=_next_penalty(self.options.update, state, violation, gradient, stuck),
             taken=state.taken + 1,
             violation=violation,
-            size=jnp.hypot(violation, gradient),
+            gradient=gradient,
             verdict=first_code(
                 (diverged & feasible, Code.unbounded), (stuck & proof, Code.infeasible)
             ),
         )
         again = state._replace(rho=settings.diverged_growth * rho)
+        if self.options.update == "fixed":
+            again = state._replace(verdict=code(Code.stalled))
         return select(diverged & ~feasible, again, after)
 
     def iterate(self, state: _State) -> Iterate:

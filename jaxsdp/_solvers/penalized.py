@@ -54,6 +54,11 @@ class _Settings(Settings):
     most_forcing: float = 0.1
     enough_share: float = 0.3  # of the goal for the gradient: a step need be no more accurate
 
+    # As published, with τ = 1 and θ = ½. The paper gives only their ranges.
+    tau_one: float = 1e-2
+    tau_two: float = 0.1
+    nu: float = 0.1
+
     # An indefinite matrix
     first_shift: float = by_precision(1e-7, 1e-4)
     shift_memory: float = 8  # the first try is the last shift over this
@@ -95,6 +100,7 @@ class PenalizedSolver:
     dual: Packed
     rho: Scalar
     first_order: bool = False
+    published: bool = False
 
     @property
     def settings(self) -> _Settings:
@@ -123,6 +129,8 @@ class PenalizedSolver:
             accepted = sufficient_decrease(
                 trial.value, before, length, slope, settings.armijo, noise
             )
+            if self.published:
+                return trial, accepted, jnp.full_like(length, 1 / 2)
             # The minimiser of the parabola through what is known.
             guess = jnp.nan_to_num(-slope * length / (2 * (trial.value - before - length * slope)))
             return trial, accepted, jnp.clip(guess, settings.least_shrink, settings.most_shrink)
@@ -158,6 +166,8 @@ class PenalizedSolver:
         """The right-hand side of the Newton system, and the accuracy that its solve needs."""
         settings, gradient = self.settings, state.point.gradient
         size = norm(gradient)
+        if self.published:
+            return -gradient, jnp.minimum(settings.nu, size**2)
         # On a saddle a little noise is amplified along the way down.
         noise = probes(1, len(gradient))[0] * enough / len(gradient) ** 0.5
         # Its sign alternates, since a constraint may block one of the two ways.
@@ -175,6 +185,8 @@ class PenalizedSolver:
         """The Newton direction, and the shift beyond the damping that made the matrix definite."""
         settings, gradient, factor = self.settings, state.point.gradient, self._factor(state)
         damping = state.damping * jnp.minimum(norm(gradient), 1) + settings.least_shift
+        if self.published:
+            damping = settings.tau_one * jnp.minimum(settings.tau_two, norm(gradient))
         target, tolerance = self._target(state, enough)
         least = jnp.maximum(state.convexity / settings.shift_memory, settings.first_shift)
 
@@ -191,6 +203,7 @@ class PenalizedSolver:
         start = gradient, jnp.asarray(False), zero, zero
         direction, _, shift, _ = jax.lax.while_loop(indefinite, attempt, start)
         saddle = (shift > settings.convex) & (norm(direction) < settings.escape)
+        saddle &= not self.published
         return jnp.where(saddle, settings.escape / norm(direction), 1) * direction, shift
 
     def _is_done(self, state: _State, after: Penalized, shift: Scalar, enough: Scalar) -> Array:
@@ -210,7 +223,7 @@ class PenalizedSolver:
         blur = jnp.where(full, settings.blur_fall * state.blur, wider)
         return state._replace(
             damping=jnp.minimum(damping, settings.most_damping),
-            blur=jnp.where(blur > settings.negligible_blur, blur, 0),
+            blur=jnp.where((blur > settings.negligible_blur) & (not self.published), blur, 0),
             convexity=jnp.where(shift > 0, shift, state.convexity),
         )
 

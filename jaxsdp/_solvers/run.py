@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._base.numerics import Scalar
 from .._base.parts import is_traced, part
 from .._io.display import show_compiling, show_step
 from .._model.problem import Scale
@@ -16,6 +17,7 @@ from .._model.units import measure_scale, unit_scale
 from .._solution import Code
 from .loop import Carry, Loop
 from .method import Method
+from .solver import Solver
 from .task import Outcome, Task
 
 _PAUSES = 0.05, 0.2  # seconds: the shortest and the longest wait between two lines of progress
@@ -100,3 +102,15 @@ def run_alone(method: Method, task: Task, scaled: bool) -> Outcome:
     """One run from the start, in automatic units or the user's. The method must be a pytree."""
     blank, own = _opening(task)
     return _Alone(task, method, blank.start if scaled else own, blank)()
+
+
+class SingleMethod(Solver):
+    """A solver that is one run of one method."""
+
+    @abc.abstractmethod
+    def _method(self, tol: Scalar) -> tuple[Method, bool]:
+        """With whether it works in automatic units."""
+
+    def _run(self, task: Task) -> Outcome:
+        method, scaled = self._method(task.tol)
+        return run_alone(method, task, scaled)

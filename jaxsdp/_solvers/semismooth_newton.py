@@ -21,9 +21,8 @@ from .._solution import Code, Phase, first_code
 from .line_search import within_domain
 from .method import Iterate, Method
 from .progress import Progress
-from .run import run_alone
-from .solver import Solver, check_option, static
-from .task import Outcome, Task
+from .run import SingleMethod
+from .solver import check_option, static
 
 
 class _Settings(Settings):
@@ -39,7 +38,7 @@ class _Settings(Settings):
 _SETTINGS = _Settings()
 
 
-class SemismoothNewton(Solver):
+class SemismoothNewton(SingleMethod):
     """Corrects, takes a full Newton step on F, and repeats. A local method.
 
     - `element`: Ξ on the ββ block. 0 is the paper's U₀, nonsingular under W-SOC and nondegeneracy;
@@ -65,8 +64,8 @@ class SemismoothNewton(Solver):
         if self.delta is not None:
             check_option("delta", self.delta, 0)
 
-    def _run(self, task: Task) -> Outcome:
-        return run_alone(_Newton(self), task, scaled=self.delta is None)
+    def _method(self, tol: Scalar) -> tuple[Method, bool]:
+        return _Newton(self), self.delta is None
 
 
 class _State(NamedTuple):

@@ -23,9 +23,8 @@ from .line_search import within_domain
 from .method import Iterate, Method
 from .penalized import Penalized, PenalizedSolver
 from .progress import Progress
-from .run import run_alone
-from .solver import Solver, static
-from .task import Outcome, Task
+from .run import SingleMethod
+from .solver import static
 
 
 class _Settings(Settings):
@@ -41,7 +40,7 @@ class _Settings(Settings):
 _SETTINGS = _Settings()
 
 
-class StabilizedSQSDP(Solver):
+class StabilizedSQSDP(SingleMethod):
     """Minimises ∇f·d + ½ d·∇²L d + (σ/2)‖Π°(Z − (g + g′d)/σ)‖² at each step. A local method.
 
     σ is the sum of the norms of the parts of F. The rate is quadratic under SOSC and SRCQ.
@@ -49,11 +48,13 @@ class StabilizedSQSDP(Solver):
     - `hessian`: an approximation of ∇²L, as `hessian(x, dual, v)`, which returns its product with
       v. `x` and `v` are shaped like `sol.x`, and `dual` like `sol.dual`. It must be symmetric.
     - `scale`: False works in the user's units.
+    - `published`: σ has no floor, and each subproblem is solved to the level of rounding.
     """
 
     hessian: Callable[[PyTree, PyTree, PyTree], PyTree] | None = None
     scale: bool = static(True)
     linear: Linear = static("auto")
+    published: bool = static(False)
     default_max_steps: ClassVar[int] = 200
 
     def __check_init__(self) -> None:
@@ -61,8 +62,8 @@ class StabilizedSQSDP(Solver):
         if self.hessian is not None and not callable(self.hessian):
             raise TypeError("hessian must be a function hessian(x, dual, v), or None.")
 
-    def _run(self, task: Task) -> Outcome:
-        return run_alone(_SQSDP(self, task.tol), task, self.scale)
+    def _method(self, tol: Scalar) -> tuple[Method, bool]:
+        return _SQSDP(self, tol), self.scale
 
 
 class _State(NamedTuple):
@@ -100,6 +101,16 @@ class _SQSDP(Method, eqx.Module):
         pair = pair_from_dual(problem, x, dual, 0.0)
         return _State(pair, _sigma(pair), Progress.at(_sigma(pair)))
 
+    def _stabilizer(self, model: Model, sigma: Scalar) -> tuple[Scalar, Scalar]:
+        """σ for the subproblem, and the norm of the gradient to which that is solved."""
+        if self.options.published:
+            return jnp.maximum(sigma, epsilon(sigma.dtype)), jnp.zeros_like(sigma)
+        # Rounding errors in the new multiplier grow like 1/σ, and must stay below the goal.
+        noise = _SETTINGS.noise * epsilon(sigma.dtype) * (1 + largest(model.g))
+        error = jnp.minimum(_SETTINGS.tol_share * self.tol, _SETTINGS.most_error)
+        floor = jnp.minimum(noise / jnp.maximum(error, sigma**2), _SETTINGS.most_floor)
+        return jnp.maximum(sigma, floor), _SETTINGS.accuracy * jnp.minimum(sigma, 1) ** 2
+
     def _subproblem(self, problem: Problem, state: _State) -> Penalized:
         """The minimiser d of the stabilised quadratic model, with its multiplier."""
         pair = state.pair
@@ -112,17 +123,9 @@ class _SQSDP(Method, eqx.Module):
                 f=value, g=model.g + model.push(d), gradient=model.gradient + curved
             )
 
-        # Rounding errors in the new multiplier grow like 1/σ, and must stay below the goal.
-        noise = _SETTINGS.noise * epsilon(problem.dtype) * (1 + largest(model.g))
-        error = jnp.minimum(_SETTINGS.tol_share * self.tol, _SETTINGS.most_error)
-        goal = jnp.maximum(error, state.sigma**2)
-        floor = jnp.minimum(noise / goal, _SETTINGS.most_floor)
-        rho, backend = (
-            1 / jnp.maximum(state.sigma, floor),
-            newton_backend(problem, self.options.linear),
-        )
+        sigma, enough = self._stabilizer(model, state.sigma)
+        backend, rho = newton_backend(problem, self.options.linear), 1 / sigma
         solver = PenalizedSolver(problem, quadratic, lambda *_: hessian, backend, pair.dual, rho)
-        enough = _SETTINGS.accuracy * jnp.minimum(state.sigma, 1) ** 2
         return solver.minimize(jnp.zeros_like(pair.x), lambda _: enough)
 
     def step(self, problem: Problem, state: _State) -> _State:

@@ -23,9 +23,8 @@ from .._solution import Code, Phase, first_code
 from .line_search import Trial, backtrack, sufficient_decrease
 from .method import Iterate, Method
 from .progress import Progress
-from .run import run_alone
-from .solver import Solver, check_option, static
-from .task import Outcome, Task
+from .run import SingleMethod
+from .solver import check_option, static
 
 
 class _Settings(Settings):
@@ -36,6 +35,7 @@ class _Settings(Settings):
     clear_decrease: float = 0.99  # of φ, for a corrected step: accepting an equal φ can cycle
     gain: float = 1 - 1e-6  # of φ, for a step to count as progress: the way may be slow
     patience: int = 5
+    resolution: float = 8  # in roots of epsilon: φ is flat to rounding where s is smaller
 
     # With no `delta`
     most_damping: float = 0.01  # the published ‖F‖² makes a step from far away only 1/‖F‖ long
@@ -46,11 +46,12 @@ class _Settings(Settings):
 _SETTINGS = _Settings()
 
 
-class StratifiedGaussNewton(Solver):
+class StratifiedGaussNewton(SingleMethod):
     """Takes the best of a Levenberg–Marquardt step along the stratum and two steps normal to it.
 
     φ never rises. The rate is quadratic under W-SOC and SRCQ. The method seeks any KKT point,
-    saddles included, and far from one it can stall at a local minimum of φ.
+    saddles included, and far from one it can stall at a stationary point of φ: that is where
+    the measure s, the longest of the three steps, falls below `tol` times min(1, ‖F‖).
 
     - `delta`: the threshold of the correction, in the user's units, for the published rule. It
       must be below the smallest nonzero |λ| at the solution. None scales the problem, caps the
@@ -66,8 +67,8 @@ class StratifiedGaussNewton(Solver):
         if self.delta is not None:
             check_option("delta", self.delta, 0)
 
-    def _run(self, task: Task) -> Outcome:
-        return run_alone(_GaussNewton(self), task, scaled=self.delta is None)
+    def _method(self, tol: Scalar) -> tuple[Method, bool]:
+        return _GaussNewton(self), self.delta is None
 
 
 class _State(NamedTuple):
@@ -206,8 +207,11 @@ class _GaussNewton(Method, eqx.Module):
         solved, magnitudes = residual <= tol, jnp.abs(state.pair.frame.signed)
         nearly_zero = jnp.any((magnitudes > 0) & (magnitudes <= state.pair.size ** (1 / 3)))
         last = solved & nearly_zero & ~state.last & (self.options.delta is None)
+        least = jnp.maximum(tol, _SETTINGS.resolution * epsilon(tol.dtype) ** 0.5)
+        stationary = ~solved & (state.s <= least * jnp.minimum(state.pair.size, 1))
         reason = first_code(
             (solved & ~last, Code.success),
+            (stationary, Code.stalled),
             (state.progress.has_stalled(_SETTINGS.patience), Code.stalled),
         )
         return reason, state._replace(last=last)
