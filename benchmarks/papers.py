@@ -177,7 +177,7 @@ def sqsdp():
 
 
 def _lagrangian_runs():
-    """The title, the case, its start, ρ and ρ̄, the goal, and the published figures."""
+    """The title, the case, its start, ρ, the goal, and the published figures."""
     rng = np.random.default_rng(0)
     for name in "H first", "H second":
         case = published.CASES[name]()
@@ -187,7 +187,9 @@ def _lagrangian_runs():
             yield f"{name}, ρ = {rho:.0f}", case, (x, outside), rho, 1e-8, "linear"
     for size, q, *theirs in LAGRANGIAN_TABLE:
         case, figures = published.case_i(size, float(q)), "{} steps, {:.1e}, {:,} s".format(*theirs)
-        yield f"I, n = {size}", case, published.case_i_start(case, rng), 100.0, 1e-5, figures
+        start = published.case_i_start(case, rng)
+        for rho in (1e4, 1e2)[: 1 + (size == 100)]:
+            yield f"I, n = {size}, ρ = {rho:.0f}", case, start, rho, 1e-5, figures
 
 
 def lagrangian():

@@ -30,22 +30,22 @@ jax.config.update("jax_enable_x64", True)
 KKT_TOLERANCE = 1e-6
 NO_INTERIOR = ("hinf", "qap6")
 DERIVATIVES = "their derivatives through x"
-TARGETS = {
-    "H∞ feedback, feasible start": "70",
-    "H∞ feedback, cold start": "56",
-    "LQ feedback, feasible start": "82",
-    "LQ feedback, cold start": "76",
-    "LQ feedback, stabilise and then optimise": "76",
-    "SDPLIB, core": "all",
-    "published cases, from x0 alone": "all",
-    "planted problems": "490",
-    "classic nonlinear programs": "",
-    "random units, float64": "99%",
-    "random units, float32": "90%",
-    f"{DERIVATIVES}, float64": "all",
-    f"{DERIVATIVES}, float32": "all",
-    "infeasible or unbounded, in random units": "99%",
-}
+GROUPS = (
+    "H∞ feedback, feasible start",
+    "H∞ feedback, cold start",
+    "LQ feedback, feasible start",
+    "LQ feedback, cold start",
+    "LQ feedback, stabilise and then optimise",
+    "SDPLIB, core",
+    "published cases, from x0 alone",
+    "planted problems",
+    "classic nonlinear programs",
+    "random units, float64",
+    "random units, float32",
+    f"{DERIVATIVES}, float64",
+    f"{DERIVATIVES}, float32",
+    "infeasible or unbounded, in random units",
+)
 
 
 class Result(NamedTuple):
@@ -258,13 +258,13 @@ def main():
                     flush=True,
                 )
 
-    print("\n| set | solved and checked | target | median steps |\n|---|---|---|---|")
-    for group, target in TARGETS.items():
+    print("\n| set | solved and checked | median steps |\n|---|---|---|")
+    for group in GROUPS:
         if own := [item for item in results if item.group == group]:
             steps = [item.steps for item in own if item.accepted]
-            print(f"| {group} | {len(steps)} of {len(own)} | {target} | {np.median(steps):.0f} |")
+            print(f"| {group} | {len(steps)} of {len(own)} | {np.median(steps):.0f} |")
     false = [item.false for item in results if not item.group.startswith(DERIVATIVES)]
-    print(f"| a status that the check rejects | {sum(false)} of {len(false)} | 0 | |")
+    print(f"| a status that the check rejects | {sum(false)} of {len(false)} | |")
     if {"hinf", "compleib"} & set(options.sets):
         print_designs(results, list(compleib(options.data)))
 

@@ -8,18 +8,12 @@ tables go to the terminal and to results/speed.json.
 
 import argparse
 import importlib.util
-import os
-import re
-import subprocess
 import sys
-import tempfile
-import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measuring import RESULTS, best_time, compiled, isolated, report, timed
+from measuring import best_time, compiled, isolated, report, timed
 from peers import conic, ipopt
 from problems import correlation, feedback, instance
 
@@ -85,7 +79,10 @@ def installed(contenders):
 
 def contest(work, run, contenders, *arguments):
     """jaxsdp's row gets its speed over that of the fastest peer."""
-    rows = [{"work": work, "solver": own, **isolated(run, own, *arguments)} for own in installed(contenders)]
+    rows = [
+        {"work": work, "solver": own, **isolated(run, own, *arguments)}
+        for own in installed(contenders)
+    ]
     ours, *peers = rows
     for key, name in ("ms", "times faster"), ("with gradient, ms", "with gradient"):
         if peers and key in ours:

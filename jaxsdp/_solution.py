@@ -13,7 +13,11 @@ from ._base.numerics import Scalar
 
 
 class Status(eqx.Enumeration):
-    """How a solve ended. `Status[sol.status]` is a sentence that says what to try."""
+    """How a solve ended. `Status[sol.status]` is a sentence that says what to try.
+
+    The values are `success`, `inaccurate`, `max_steps`, `stalled`, `infeasible`, `unbounded`,
+    `unattained` and `nonfinite`.
+    """
 
     success = "The solve reached its tolerance."
     inaccurate = (
@@ -104,7 +108,11 @@ def _message(name: str, feasible: bool) -> str:
 
 
 class Phase(enum.IntEnum):
-    """The values of `History.phase`: which method took a step."""
+    """The values of `History.phase`: which method took a step.
+
+    They are `newton`, `interior_point`, `augmented_lagrangian`, `finish`,
+    `stratified_gauss_newton`, `semismooth_newton` and `stabilized_sqsdp`.
+    """
 
     newton = 0
     interior_point = 1
@@ -116,12 +124,18 @@ class Phase(enum.IntEnum):
 
 
 class History(eqx.Module):
-    """Row k describes the point after k steps. Rows past `sol.steps` hold NaN, or −1.
+    """Row k describes the point after k steps. There are `max_steps + 1` rows.
 
-    `inertia` is a pytree like `sol.dual` with (|α|, |β|, |γ|) on its last axis. The rest are the
-    methods' own measures, in their own units, and NaN for a method that has no such measure:
-    `phi` is ½‖F‖², `s` the stationarity of φ, `sigma` the stabiliser, `mu` the barrier parameter
-    and `rho` the penalty.
+    Those past `sol.steps` hold NaN, or −1. Under `jax.debug_nans`, infinity stands in for NaN.
+
+    `residual` and `objective` are as in `Solution`, and `phase` is a `Phase`. `inertia` is a pytree
+    like `sol.dual` with (|α|, |β|, |γ|) on its last axis: one for each block, and one in all for a
+    `NonNegative` or `Zero` leaf.
+
+    The rest are the methods' own measures, in their own units, and NaN for a method that has no
+    such measure. `phi` is ½‖F‖², `s` the stationarity of φ at the point that the step left, `mu`
+    the barrier parameter and `rho` the penalty of the next step. `sigma` is the stabiliser; that of
+    `StabilizedSQSDP` is recorded before its floor.
     """
 
     residual: Float[Array, " rows"]
@@ -140,6 +154,8 @@ class Solution(eqx.Module):
 
     `x` is shaped like `x0` and `dual` like what `g` returns, with L = f − Σ⟨dual, g⟩. `residual`
     is the relative KKT residual of that pair, and `success` says that it is at most `tol`.
+    `objective` is f there, `steps` counts the steps of all the methods, and `history` is None
+    unless it was asked for. `print` gives a summary, of a batch too.
     """
 
     x: PyTree

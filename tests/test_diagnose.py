@@ -74,9 +74,14 @@ def test_only_the_rates_that_the_papers_prove_are_claimed():
     def report(f):
         return diagnose(f, lambda x: NonNegative(x[1]), np.zeros(2), 0.25)
 
-    convex, curved = report(lambda x: x[0] ** 2 + x[1] / 4), report(lambda x: x[1] / 4 - jnp.cos(x[0]))
+    convex, curved = (
+        report(lambda x: x[0] ** 2 + x[1] / 4),
+        report(lambda x: x[1] / 4 - jnp.cos(x[0])),
+    )
     assert len(convex.quadratic_solvers) == 5 and convex.delta_limit == pytest.approx(0.25)
-    assert set(convex.quadratic_solvers) - set(curved.quadratic_solvers) == {"SemismoothNewton(element=0.5)"}
+    assert set(convex.quadratic_solvers) - set(curved.quadratic_solvers) == {
+        "SemismoothNewton(element=0.5)"
+    }
     assert report(lambda x: x[1] / 4 - x[0] ** 2).quadratic_solvers == ("StratifiedGaussNewton()",)
     assert "(element=0, delta=δ)" in str(convex) and "δ < 0.25. No paper covers" in str(convex)
 

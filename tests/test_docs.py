@@ -13,7 +13,7 @@ import pytest
 import jaxsdp
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code_blocks(page):
@@ -56,6 +56,10 @@ def test_the_tutorial_runs(tmp_path):
     assert "strict local minimum" in run("\n".join(code_blocks("docs/tutorial.md")), tmp_path)
 
 
+def test_the_complex_page_runs(tmp_path):
+    assert run(code_blocks("docs/complex.md")[0], tmp_path).startswith("success")
+
+
 def test_importing_changes_no_configuration(tmp_path):
     code = "import jax; before = dict(jax.config.values)\nfrom jaxsdp import *\n"
     assert (
@@ -72,4 +76,4 @@ def test_links_resolve(page):
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in jaxsdp.__all__ if f"`{name}" not in reference] == []
+    assert [name for name in jaxsdp.__all__ if f"::: jaxsdp.{name}\n" not in reference] == []

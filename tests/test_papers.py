@@ -68,7 +68,9 @@ def test_gauss_newton_identifies_the_stratum_and_is_quadratic(name, delta):
 def test_gauss_newton_is_linear_off_the_stratum_of_case_a():
     case, rng = CASES["A"], np.random.default_rng(0)
     for _ in range(10):
-        solution, norms = run(case, published.at_distance(case, rng, 0.5), StratifiedGaussNewton(0.2))
+        solution, norms = run(
+            case, published.at_distance(case, rng, 0.5), StratifiedGaussNewton(0.2)
+        )
         if published.rate_of(norms) == "linear":
             assert final_inertia(solution) != INERTIA["A"]
             return
@@ -86,7 +88,12 @@ def test_gauss_newton_stops_as_soon_as_phi_is_stationary():
 
 @pytest.mark.parametrize(
     ("targets", "G", "measure"),
-    [([2.0, 0], [1, 0], 2), ([0, -3.0], [0, -3], 3), ([2.0, -1], [1, 0], 2), ([1.0, -1], [0, -1], 1)],
+    [
+        ([2.0, 0], [1, 0], 2),
+        ([0, -3.0], [0, -3], 3),
+        ([2.0, -1], [1, 0], 2),
+        ([1.0, -1], [0, -1], 1),
+    ],
 )
 def test_the_two_normal_steps(targets, G, measure):
     """For ½‖X − C‖² at X = Z = 0, W₁ = Π₋(C) has the length one, and W₂ = Π₊(C) a half."""

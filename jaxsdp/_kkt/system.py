@@ -43,7 +43,8 @@ class KKTSystem(eqx.Module):
 
     A *point* is a pair (x, G), with G = g(x) − Z, that remembers its stratum. Directions (v, H)
     and values (F₁, F₂) are flat vectors in orthonormal coordinates: the unknowns, then the
-    constraints. Every method is a pure function, and works under `jit` and `vmap`.
+    constraints. Use `flatten` and `unflatten`, and do not rely on the order within each part.
+    Every method is a pure function, and works under `jit` and `vmap`.
     """
 
     _problem: Problem

@@ -63,6 +63,16 @@ def is_dense(problem: Problem, linear: Linear, side: type[Side] = InUnknowns) ->
     return cheap and needed <= MEMORY_LIMIT and not is_like_projection(problem)
 
 
+def has_cheap_steps(problem: Problem, linear: Linear) -> bool:
+    """Whether a stabilised system has a factor or a good preconditioner.
+
+    With neither, its active constraints cost hundreds of products in each step.
+    """
+    structure = problem.structure
+    easy = is_exact_for_projections(structure) or not structure.cone.dimension
+    return easy or is_dense(problem, linear, smaller_side(structure))
+
+
 def newton_backend(problem: Problem, linear: Linear) -> Backend:
     """For the system in x."""
     return dense if is_dense(problem, linear) else matrix_free

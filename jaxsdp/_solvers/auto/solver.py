@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from ..._linear.choice import Linear, check_linear
+from ..._linear.choice import Linear, check_linear, has_cheap_steps
 from ..._linear.costs import barrier_fits, convex_fits, is_polish_cheap
 from ..._model.taylor import is_dear
 from ..interior.convex import needs_barrier, suits_convex
@@ -48,13 +48,15 @@ class Auto(Solver):
         # On affine constraints the interior-point methods do not jam, and a fallback would add a
         # third to the compile time.
         reliable = (convex and structure.convex) or (barrier and structure.affine)
+        newton_first = not (convex and reliable) or _suits_newton(task)
         plan = Plan.of(
             task,
             has_newton=True,
             has_convex=convex,
             has_barrier=barrier,
             has_fallback=not reliable,
-            newton_first=not (convex and reliable) or _suits_newton(task),
+            newton_first=newton_first
+            and (convex or barrier or has_cheap_steps(problem, self.linear)),
             polish=not (convex and structure.linear) or is_polish_cheap(problem),
             warm=structure.affine and task.has_dual,
         )
