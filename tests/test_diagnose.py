@@ -93,7 +93,7 @@ def test_an_inexact_solution_gets_no_wrong_verdict():
     report = diagnose(case.f, case.g, Symmetric(solution.x), solution.dual)
     for name, expected in VERDICTS["C"].items():
         assert getattr(report, name).holds in (expected, None)
-    assert report.is_kkt and report.nondegeneracy.holds and report.w_soc.holds
+    assert report.is_kkt and report.nondegeneracy.holds and report.w_srcq.holds
 
 
 def planted_objective(x, p):
