@@ -76,4 +76,4 @@ def test_links_resolve(page):
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in jaxsdp.__all__ if f"::: jaxsdp.{name}\n" not in reference] == []
+    assert {*re.findall(r"::: jaxsdp\.(\w+)", reference), "__version__"} == set(jaxsdp.__all__)

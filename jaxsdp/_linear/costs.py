@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from .._cones.hermitian import HermitianCone
 from .._cones.product import Group
 from .._cones.psd import PSDCone
@@ -114,5 +116,5 @@ def is_light(problem: Problem) -> bool:
     """Whether a dozen steps take less time than the Python around them, however poor their code."""
     if problem.structure.f.repeats or problem.structure.g.repeats:
         return False
-    data = sum(array.size for own in problem.parameters for array in own)
+    data = sum(jnp.size(array) for own in problem.parameters for array in own)
     return _step_flops(problem, False) + _STEP_PRODUCTS * _PASS_FLOPS * data <= _LIGHT_FLOPS
