@@ -228,7 +228,7 @@ def print_designs(results, names):
     """The solver's constants were chosen on every other plant, from the first."""
     print("\n| set | plants | good | of them `success` | unstable loops | median steps of all |")
     print("|---|---|---|---|---|---|")
-    for group in (group for group in TARGETS if "feedback" in group):
+    for group in (group for group in GROUPS if "feedback" in group):
         for half, chosen in {"tuned on": names[::2], "held out": names[1::2], "all": names}.items():
             if own := [item for item in results if item.group == group and item.name in chosen]:
                 good = [item.status == "success" for item in own if item.accepted]

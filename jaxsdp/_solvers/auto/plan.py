@@ -74,6 +74,7 @@ class State(NamedTuple):
     minimum: Array  # the best point is no saddle, as far as is known
     descended: Array  # the barrier method has stopped gaining strictly inside the constraints
     slow: Array  # the last global run took many steps
+    entered: Array  # and it found the first feasible point, so its units came from outside
 
 
 class NewtonEnd(NamedTuple):
@@ -127,9 +128,8 @@ class Plan(eqx.Module):
     def start(self, blank: Outcome) -> State:
         """Newton steps if they have a chance, and otherwise the first global stage."""
         zero, no, newton = jnp.zeros_like(self.tol), jnp.asarray(False), jnp.int32(Stage.newton)
-        state = State(
-            newton, newton, blank, blank.point, code(Code.running), zero, zero, no, no, no
-        )
+        running = code(Code.running)
+        state = State(newton, newton, blank, blank.point, running, zero, zero, no, no, no, no)
         if self.newton_first:
             return state
         return state._replace(stage=self.next_global(state))
@@ -143,6 +143,7 @@ class Plan(eqx.Module):
         crept = self._is_nearly_solved(state.current) & state.slow
         # A descent that has ended would only be repeated, or be undone at a boundary point.
         restart = ~state.descended
+        unresumed = (state.last_global == Stage.bold_barrier) | state.entered
         useful = {
             Stage.warm_convex: self.has_convex and self.warm,
             Stage.convex: self.has_convex,
@@ -150,7 +151,7 @@ class Plan(eqx.Module):
             Stage.barrier: self.has_barrier,
             Stage.barrier_resumed: resume,
             Stage.bold_barrier: restart & self.has_barrier,
-            Stage.bold_resumed: resume & (state.last_global == Stage.bold_barrier),
+            Stage.bold_resumed: resume & unresumed,
             Stage.fallback: restart & self.has_fallback,
         }
         # Where the constraints are affine, a local minimum of the violation is a global one.
@@ -198,7 +199,8 @@ class Plan(eqx.Module):
         reason = first_code((refuted, Code.stalled), otherwise=end.code)
         slow = end.steps - state.outcome.steps > SETTINGS.slow_steps
         ended = is_one_of(state.stage, *BARRIER_STAGES) & (reason == Code.inaccurate)
-        state = state._replace(slow=slow, descended=state.descended | ended)
+        entered = end.incumbent.feasible & ~state.outcome.incumbent.feasible
+        state = state._replace(slow=slow, entered=entered, descended=state.descended | ended)
         state = self._with_verdict(state, end, reason)
         # The predictor-corrector may have stopped because it met negative curvature.
         minimum = (reason == Code.success) | ~is_one_of(state.stage, *CONVEX_STAGES) | self.convex
