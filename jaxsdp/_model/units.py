@@ -114,8 +114,12 @@ def _refined(problem: Problem, model: Model, x: Unknowns, unit: Unknowns) -> tup
     curvature = unit * root_mean_square(jax.vmap(problem.hessian(x, None))(directions))
     curvature = jnp.nan_to_num(curvature, posinf=0)
     f_unit = jnp.maximum(largest(gradient), largest(curvature))
-    change = constraint_change(problem, model, x, directions)
-    change = tuple(cone.per_member(jnp.max, own) for own in change)
+    slope, bend = constraint_change(problem, model, x, directions)
+    # XLA would take seconds to fold the maximum of a million zeros.
+    change = (
+        cone.per_member(jnp.max, slope),
+        bend if structure.affine else cone.per_member(jnp.max, bend),
+    )
     g_unit = jnp.maximum(*change)
     g_unit = _rounded(jnp.where(g_unit > 0, g_unit, cone.per_member(jnp.max, jnp.abs(model.g))))
 
