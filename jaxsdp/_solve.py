@@ -140,8 +140,11 @@ def raise_on_failure(solution: Solution) -> Solution:
 
 
 def without_gradient(tree: PyTree) -> PyTree:
+    """The value of a traced Python number is a number again, so it is made an array."""
     arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    values = jax.lax.stop_gradient(arrays)
+    values = jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else jnp.asarray(leaf), values)
+    return eqx.combine(values, rest)
 
 
 @eqx.filter_jit

@@ -68,6 +68,15 @@ def test_a_stage_that_is_not_reached_is_not_compiled(transform):
     assert not any(word in names for word in ("ConvexRun", "_fitted", "_reviewed"))
 
 
+def test_the_gradient_in_a_python_number_is_driven_from_python_too():
+    def clipped(c):
+        return jaxsdp.solve(lambda x: (x - c) ** 2, jaxsdp.NonNegative, 1.0).x
+
+    slopes = []
+    assert "NewtonRun" in " ".join(programs(lambda: slopes.append(jax.grad(clipped)(2.0))))
+    assert slopes == pytest.approx([1])
+
+
 def test_progress_takes_no_callback_and_says_when_it_compiles(capsys):
     def solve():
         return correlation.solve(jnp.asarray(C[0, :3, :3] * 3), progress=True)
