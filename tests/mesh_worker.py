@@ -17,7 +17,7 @@ if processes > 1:
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, processes, index, coordinator_bind_address=address)
 count = processes * devices
-mesh = jax.make_mesh((2, count // 2), ("rows", "columns")) if count > 1 else None
+mesh = jax.make_mesh((2, count // 2), ("rows", "columns"))
 
 Cs = correlation.random_matrices(22, 4)
 Cs[5] *= 1e3
@@ -32,7 +32,7 @@ def loss(Cs):
 sharded = jax.jit(jax.grad(loss, has_aux=True)).lower(Cs).compile()
 gradient, (x, success) = process_allgather(sharded(Cs), tiled=True)
 assert success.all()
-np.savez(sys.argv[1], x=x, gradient=gradient)
+np.savez(sys.argv[1], data=Cs, x=x, gradient=gradient)
 collective = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute)(-start)?\(")
 assert not [
     line for line in sharded.as_text().splitlines() if collective.search(line) and "while" in line

@@ -1,4 +1,6 @@
-"""Solves and gradients on two devices, in each of JAX's styles of sharding."""
+"""Solves and gradients on two devices, in one of JAX's styles: sharding_worker.py STYLE."""
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -56,15 +58,33 @@ def check(solve, Cs, sharded=True):
 
 
 split = jax.device_put(targets, NamedSharding(explicit, ROWS))
-check(batch(), split)
-check(batch(mesh=explicit, chunk_size=1), split)
-check(mapped, split)
-check(jax.vmap(warm, (None, 0)), split)
-check(jax.shard_map(mapped, mesh=auto, in_specs=(PartitionSpec(), ROWS), out_specs=ROWS), targets)
-with jax.set_mesh(explicit):
+
+
+def split_arrays():
+    check(batch(), split)
+    check(batch(mesh=explicit, chunk_size=1), split)
     check(mapped, split)
-    check(batch(mesh=explicit), targets)
-    odd = batch(mesh=explicit)(1.0, targets[:3])
-    np.testing.assert_allclose(odd, expected[:3], atol=1e-7)
-    # One problem, whose data is split.
-    np.testing.assert_allclose(one(1.0, jax.device_put(targets[0], ROWS)), expected[0], atol=1e-7)
+    check(jax.vmap(warm, (None, 0)), split)
+
+
+def shard_map():
+    specs = {"in_specs": (PartitionSpec(), ROWS), "out_specs": ROWS}
+    check(jax.shard_map(mapped, mesh=auto, **specs), targets)
+
+
+def set_mesh():
+    with jax.set_mesh(explicit):
+        check(mapped, split)
+        check(batch(mesh=explicit), targets)
+        odd = batch(mesh=explicit)(1.0, targets[:3])
+        np.testing.assert_allclose(odd, expected[:3], atol=1e-7)
+
+
+def one_problem():
+    """Its data is split."""
+    with jax.set_mesh(explicit):
+        X = one(1.0, jax.device_put(targets[0], ROWS))
+    np.testing.assert_allclose(X, expected[0], atol=1e-7)
+
+
+globals()[sys.argv[1]]()

@@ -76,6 +76,15 @@ def test_bad_batches(args, options, message):
         jaxsdp.solve_batch(lambda x, a: x**2, None, 0.0, args, **options)
 
 
+def one_by_one(Cs):
+    def loss(C):
+        X = jaxsdp.solve(correlation.f, correlation.g, Symmetric(np.eye(4)), C).x
+        return X[0, 1], X
+
+    gradients, Xs = zip(*map(jax.grad(loss, has_aux=True), Cs), strict=True)
+    return Xs, gradients
+
+
 def on_devices(folder, processes, devices):
     """What each process found."""
     with socket.socket() as probe:
@@ -100,10 +109,11 @@ def on_devices(folder, processes, devices):
 
 
 def test_a_mesh_in_one_process_or_two_gives_the_answers_of_one_device(tmp_path):
-    (expected,) = on_devices(tmp_path, 1, 1)
-    for found in on_devices(tmp_path, 1, 4) + on_devices(tmp_path, 2, 1):
-        np.testing.assert_allclose(found["x"], expected["x"], atol=1e-10)
-        np.testing.assert_allclose(found["gradient"], expected["gradient"], atol=1e-9)
+    results = on_devices(tmp_path, 1, 4) + on_devices(tmp_path, 2, 1)
+    Xs, gradients = one_by_one(results[0]["data"])
+    for found in results:
+        np.testing.assert_allclose(found["x"], Xs, atol=1e-10)
+        np.testing.assert_allclose(found["gradient"], gradients, atol=1e-9)
 
 
 @pytest.mark.parametrize("size", [4, 100])

@@ -73,7 +73,7 @@ def test_first_and_second_derivatives_in_both_modes(problem):
     np.testing.assert_allclose(gradient @ direction, weights @ tangent, rtol=1e-8)
     np.testing.assert_allclose(curvature, second, atol=1e-4, rtol=1e-4)
 
-    single = jax.jit(jax.grad(lambda theta: weights @ solve(theta, None)))(theta.astype(np.float32))
+    single = jax.grad(lambda theta: weights @ solve(theta, None))(theta.astype(np.float32))
     assert single.dtype == np.float32
     assert np.abs(single - gradient).max() < 1e-2 * np.abs(gradient).max()
 
@@ -86,7 +86,7 @@ def test_repeated_eigenvalues_and_duplicated_equalities():
         return jaxsdp.solve(correlation.f, g, Symmetric(C), C, tol=1e-12).x
 
     C, direction = 1.9 * np.eye(4) - 0.9, correlation.random_matrices(1, 4)[0]
-    forward, reverse = jax.jit(lambda C: (jax.jacfwd(solve)(C), jax.jacrev(solve)(C)))(C)
+    forward, reverse = jax.jacfwd(solve)(C), jax.jacrev(solve)(C)
     np.testing.assert_allclose(forward, reverse, atol=1e-8)
     expected = central(correlation.reference, C, direction)
     np.testing.assert_allclose(np.tensordot(forward, direction), expected, atol=1e-6)
@@ -184,7 +184,7 @@ def test_an_x_that_is_not_unique_changes_by_the_least_norm():
     def solve(b):
         return jaxsdp.solve(lambda x: jnp.sum((A @ x - b) ** 2), None, np.zeros(4)).x
 
-    for found in jax.jit(lambda b: (jax.jacfwd(solve)(b), jax.jacrev(solve)(b)))(b):
+    for found in jax.jacfwd(solve)(b), jax.jacrev(solve)(b):
         np.testing.assert_allclose(found, np.linalg.pinv(A), atol=1e-7)
 
 
@@ -201,7 +201,7 @@ def test_smoothing_on_a_matrix():
         ).x
 
     mu, (C, direction) = 0.05, correlation.random_matrices(2, 4) - np.eye(4)
-    X, change = jax.jit(lambda C: jax.jvp(solve, (C,), (direction,)))(C)
+    X, change = jax.jvp(solve, (C,), (direction,))
     np.testing.assert_allclose(X, jaxsdp.project_psd(C), atol=1e-7)
     np.testing.assert_allclose(change, central(path, C, direction), atol=1e-7)
 

@@ -106,12 +106,10 @@ def test_custom_vjp_in_f_and_in_g_with_both_modes():
 
         return jaxsdp.solve(f, lambda x: NonNegative(c - 1 - exp(x[0])), jnp.zeros(2)).x
 
-    x, forward, reverse = jax.jit(lambda c: (solve(c), *(d(solve)(c) for d in MODES)))(3.0)
-    np.testing.assert_allclose(x, np.log([2, 3]), atol=1e-7)
-    np.testing.assert_allclose([forward, reverse], [[1 / 2, 1 / 3]] * 2, atol=1e-7)
-
-
-MODES = jax.jacfwd, jax.jacrev
+    np.testing.assert_allclose(solve(jnp.asarray(3.0)), np.log([2, 3]), atol=1e-7)
+    for mode in jax.jacfwd, jax.jacrev:
+        np.testing.assert_allclose(mode(solve)(3.0), [1 / 2, 1 / 3], atol=1e-7)
+    jax.jit(jax.jacfwd(solve)).lower(3.0)  # with the stages that the solve does not reach
 
 
 def test_a_custom_vjp_whose_rule_loops():
@@ -143,7 +141,8 @@ def test_a_while_loop_in_the_data_is_fine():
     assert solution.x == pytest.approx(0.75)
 
 
-def test_sharding():
+@pytest.mark.parametrize("style", ["split_arrays", "shard_map", "set_mesh", "one_problem"])
+def test_sharding(style):
     worker = Path(__file__).with_name("sharding_worker.py")
-    result = subprocess.run([sys.executable, worker], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, worker, style], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
