@@ -33,6 +33,7 @@ DERIVATIVES = "their derivatives through x"
 GROUPS = (
     "H∞ feedback, feasible start",
     "H∞ feedback, cold start",
+    "H∞ feedback, other coordinates and weights",
     "LQ feedback, feasible start",
     "LQ feedback, cold start",
     "LQ feedback, stabilise and then optimise",
@@ -93,16 +94,18 @@ def plants(entries, recipe):
 def hinf_plants(entries, best):
     """Here a design counts if its true norm is within 1% of the best known, whatever its status."""
     for name, entry in entries:
-        plant = tuple(np.array(entry[key], float) for key in hinf.MATRICES)
-        starts = {
-            "feasible start": hinf.feasible_start(np.array(entry["stabilising_gain"]), plant),
-            "cold start": hinf.cold_start(plant),
-        }
-        for label, x0 in starts.items():
+        given = tuple(np.array(entry[key], float) for key in hinf.MATRICES)
+        other, weight = hinf.transformed(given, np.random.default_rng(list(name.encode())))
+        gain = np.array(entry["stabilising_gain"])
+        for label, x0, plant, factor in (
+            ("feasible start", hinf.feasible_start(gain, given), given, 1),
+            ("cold start", hinf.cold_start(given), given, 1),
+            ("other coordinates and weights", hinf.feasible_start(gain, other), other, weight),
+        ):
             solution = jaxsdp.solve(hinf.f, hinf.g, x0, plant, throw=False)
-            norm = hinf.norm(solution.x[0], plant)
+            norm = hinf.norm(solution.x[0], plant) / factor
             good = norm <= 1.01 * best[name]["norm"] + 1e-6
-            false = solution.success and norm > (1 + 1e-4) * solution.objective + 1e-6
+            false = solution.success and norm > (1 + 1e-4) * solution.objective / factor + 1e-6
             own = name, solution.status_name, int(solution.steps)
             yield Result(f"H∞ feedback, {label}", *own, good, bool(false), norm == np.inf)
 

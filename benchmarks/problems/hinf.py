@@ -73,3 +73,12 @@ def norm(K, plant):
         ends = _crossings(loop, level)
         peak = max(peak, _largest_gain(loop, np.append((ends[1:] + ends[:-1]) / 2, ends)))
     return peak
+
+
+def transformed(plant, rng):
+    """The same loop in other state coordinates and with other weights, and the norm's factor."""
+    A, B, C, B1, C1, D11, D12, D21 = plant
+    T = 10 ** rng.uniform(-1, 1, (len(A), 1)) * np.linalg.qr(rng.normal(size=A.shape))[0]
+    inverse, (w, z) = np.linalg.inv(T), 10 ** rng.uniform(-2, 2, 2)
+    loop = T @ A @ inverse, T @ B, C @ inverse
+    return (*loop, w * T @ B1, z * C1 @ inverse, w * z * D11, z * D12, w * D21), w * z

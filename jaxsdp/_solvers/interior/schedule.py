@@ -1,15 +1,6 @@
 """The subproblems of the barrier method, and how one follows another.
 
-For fixed parameters the method minimises, over x and t ≥ 0,
-
-    f + ρt − μ log det S + μ⟨D, S⟩ − ⟨y, c⟩ + ‖c‖²/2δ + ½ Σ wⱼ (xⱼ − aⱼ)²,
-
-where c are the equalities and S = g + tW − M is the rest of g.
-
-- W relaxes the blocks that the start violates, and t is dropped once it reaches zero.
-- M keeps the other blocks away from their boundaries meanwhile. Without it, the cheapest way to
-  shrink a bilinear violation is to collapse one factor to zero, a local minimum.
-- D, w and a are those of `tether`.
+docs/mathematics.md gives the function that they minimise, and the purpose of each term.
 """
 
 from typing import NamedTuple
