@@ -11,7 +11,9 @@ import jaxsdp
 from jaxsdp import AugmentedLagrangian, Auto, InteriorPoint, NonNegative, Symmetric, Zero
 
 GLOBAL = pytest.mark.parametrize(
-    "solver", [Auto(), InteriorPoint(), AugmentedLagrangian()], ids=lambda s: type(s).__name__
+    "solver",
+    [Auto(), InteriorPoint(), AugmentedLagrangian(), AugmentedLagrangian(linear="matrix_free")],
+    ids=lambda s: f"{type(s).__name__}-{s.linear}",
 )
 
 

@@ -221,6 +221,8 @@ class PenalizedSolver:
         damping = state.damping * jnp.where(full, settings.damping_fall, growth)
         wider = jnp.clip(2 * state.blur, settings.least_blur, 1)
         blur = jnp.where(full, settings.blur_fall * state.blur, wider)
+        # Blurred, a constraint that blocks one way off a saddle would hide the other.
+        blur = jnp.where((length == 0) & (shift > settings.convex), 0, blur)
         return state._replace(
             damping=jnp.minimum(damping, settings.most_damping),
             blur=jnp.where((blur > settings.negligible_blur) & (not self.published), blur, 0),
