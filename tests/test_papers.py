@@ -9,6 +9,7 @@ from problems.kkt_check import kkt_error
 
 import jaxsdp
 from jaxsdp import AugmentedLagrangian, SemismoothNewton, StabilizedSQSDP, StratifiedGaussNewton
+from jaxsdp._cones.product import ProductCone
 from jaxsdp._solvers.stratified_gauss_newton import _normal_step
 
 CASES = {name: make() for name, make in published.CASES.items()}
@@ -209,6 +210,23 @@ def test_augmented_lagrangian_on_case_i(stopping, fallback):
         # Rule a promises convergence, and the other two a linear rate.
         assert steps <= 8
         assert stopping == "a" or np.all(norms[2 : steps + 1] < 0.7 * norms[1:steps])
+
+
+def test_joint_steps_need_few_eigendecompositions_on_case_i(monkeypatch):
+    """All but one eigenvalue end at zero. Steps in x alone take over 250."""
+    case, calls, decompose = published.case_i(40, 60.0), [], ProductCone.decompose
+
+    def counted(cone, point):
+        jax.debug.callback(lambda _: calls.append(None), point[0])
+        return decompose(cone, point)
+
+    monkeypatch.setattr(ProductCone, "decompose", counted)
+    x0, dual0 = published.case_i_start(case, np.random.default_rng(0))
+    solver = AugmentedLagrangian(linear="matrix_free")
+    solution = jaxsdp.solve(case.f, case.g, x0, dual0=dual0, solver=solver, tol=1e-6)
+    jax.effects_barrier()
+    assert kkt_error(case.f, case.g, solution.x, solution.dual, symmetric=True) < 1e-6
+    assert 10 < len(calls) < 80
 
 
 @pytest.mark.parametrize(("rho", "rho_bar"), [(8.0, 0.0), (8.0, 3.0)])

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.control import select
+from .._base.control import select, when
 from .._base.numerics import Packed, Scalar, Unknowns, largest, norm
 from .._base.settings import Settings, by_precision
 from .._kkt.certificates import has_diverged, is_locally_infeasible
@@ -19,7 +19,8 @@ from .._linear.choice import Linear, check_linear, is_dense, newton_backend
 from .._model.problem import Problem
 from .._solution import Code, Phase, code, first_code
 from .method import Iterate, Method
-from .penalized import Penalized, PenalizedSolver
+from .penalized import PenalizedSolver
+from .primal_dual import PrimalDualSolver
 from .progress import Progress
 from .run import SingleMethod
 from .solver import check_option, static
@@ -39,6 +40,9 @@ class _Settings(Settings):
     growth: float = 4
     contraction: float = 0.5  # c of Remark 4, whose ς is `growth`
     stuck_growth: float = 10
+    joint_growth: float = 20  # steps in x and Z together bear a large ρ well
+    joint_failures: int = 2  # after which they are not tried again
+    level: float = 1e-2  # of the goal: a start with a smaller error may be a saddle
     diverged_growth: float = 30  # the penalty was too weak to hold the objective
     most_penalty: float = by_precision(1e7, 1e3)  # rounding errors in Z grow with ρ
     most_stuck_penalty: float = by_precision(1e12, 1e6)  # but a proof of infeasibility needs more
@@ -105,8 +109,9 @@ class _State(NamedTuple):
     rho: Scalar
     taken: Array
     violation: Scalar
-    gradient: Scalar  # its norm, where the inner solver stopped
+    gradient: Scalar  # its norm, or the error of the joint steps, where the inner solver stopped
     first_objective: Scalar
+    failures: Array  # of the steps in x and Z together
     verdict: Array
     progress: Progress  # of the residual
 
@@ -116,10 +121,21 @@ class _State(NamedTuple):
         return jnp.hypot(self.violation, self.gradient)
 
 
+class _Minimum(NamedTuple):
+    """Where an inner solver has stopped."""
+
+    x: Unknowns
+    dual: Packed
+    slack: Packed
+    f: Scalar
+    error: Scalar
+    joint: Array  # steps in x and Z together found it
+
+
 def _next_penalty(
-    update: Update, state: _State, violation: Scalar, gradient: Scalar, stuck: Array
+    update: Update, state: _State, violation: Scalar, found: _Minimum, stuck: Array
 ) -> Scalar:
-    settings, rho = _Settings.of(violation.dtype), state.rho
+    settings, rho, gradient = _Settings.of(violation.dtype), state.rho, found.error
     if update == "fixed":
         return rho
     if update == "residual":
@@ -128,7 +144,8 @@ def _next_penalty(
     slow = violation > state.violation / settings.wanted_fall
     slow &= violation > settings.inner_error * gradient
     ceiling = jnp.where(stuck, settings.most_stuck_penalty, settings.most_penalty)
-    grown = jnp.minimum(rho * jnp.where(stuck, settings.stuck_growth, settings.growth), ceiling)
+    growth = jnp.where(found.joint, settings.joint_growth, settings.growth)
+    grown = jnp.minimum(rho * jnp.where(stuck, settings.stuck_growth, growth), ceiling)
     return jnp.where(slow, jnp.maximum(grown, rho), rho)
 
 
@@ -146,16 +163,14 @@ class MultiplierMethod(Method, eqx.Module):
         # Zero is in both cones, so the start is judged with no eigendecomposition.
         zero, f = jnp.zeros_like(dual), problem.evaluate(x)[0]
         rho, unknown = jnp.full_like(f, self._first_penalty(problem)), jnp.full_like(f, jnp.inf)
-        running, progress = code(Code.running), Progress.at(unknown)
-        return _State(
-            x, dual, zero, zero, rho, jnp.int32(0), unknown, unknown, f, running, progress
-        )
+        running, progress, none = code(Code.running), Progress.at(unknown), jnp.int32(0)
+        return _State(x, dual, zero, zero, rho, none, unknown, unknown, f, none, running, progress)
 
-    def _enough(self, state: _State, point: Penalized) -> Scalar:
+    def _enough(self, state: _State, dual: Packed) -> Scalar:
         """The norm of the gradient at which the inner solver stops."""
         rule, step = self.options.stopping, state.rho - self.options.rho_bar
         settings = _Settings.of(step.dtype)
-        violation = norm(point.dual - state.multiplier) / state.rho
+        violation = norm(dual - state.multiplier) / state.rho
         if rule == "residual":
             bound = settings.forcing * jnp.minimum(state.size, 1) ** settings.order
         else:
@@ -165,7 +180,7 @@ class MultiplierMethod(Method, eqx.Module):
             bound = summable * jnp.minimum(1, step * violation) ** "abc".index(rule) / step**0.5
         return jnp.maximum(bound, settings.least_accuracy * self.tol)
 
-    def _minimize(self, problem: Problem, state: _State) -> Penalized:
+    def _by_descent(self, problem: Problem, state: _State) -> _Minimum:
         solver = PenalizedSolver(
             problem,
             problem.linearize,
@@ -176,12 +191,35 @@ class MultiplierMethod(Method, eqx.Module):
             first_order=self.options.fallback == "gradient",
             published=self.options.published,
         )
-        return solver.minimize(state.x, lambda point: self._enough(state, point))
+        end = solver.minimize(state.x, lambda point: self._enough(state, point.dual))
+        slack = end.frame.positive_part() / state.rho
+        return _Minimum(end.x, end.dual, slack, end.f, norm(end.gradient), jnp.asarray(False))
+
+    def _jointly(self, problem: Problem, state: _State) -> _Minimum:
+        backend = newton_backend(problem, self.options.linear)
+        solver = PrimalDualSolver(problem, backend, state.multiplier, state.rho)
+        first = problem.evaluate(state.x)[1] - state.multiplier
+        start = solver.at(state.x, jnp.where(state.taken > 0, state.slack - state.dual, first))
+        enough = self._enough(state, start.dual)
+        end, solved = solver.solve(start, state.violation, enough)
+        solved &= start.error > _Settings.of(problem.dtype).level * enough
+        return _Minimum(end.x, end.dual, end.frame.positive_part(), end.f, end.error, solved)
+
+    def _minimize(self, problem: Problem, state: _State) -> _Minimum:
+        """Descent alone serves where a step is cheap, and the papers' settings."""
+        options, zero = self.options, jnp.zeros_like(state.rho)
+        usual = options.scale and options.stopping == "residual" and options.fallback == "shift"
+        if not usual or options.published or is_dense(problem, options.linear):
+            return self._by_descent(problem, state)
+        found = _Minimum(state.x, state.dual, state.slack, zero, zero, jnp.asarray(False))
+        hopeful = state.failures < _Settings.of(problem.dtype).joint_failures
+        found = when(hopeful, lambda _: self._jointly(problem, state), found)
+        return when(~found.joint, lambda _: self._by_descent(problem, state), found)
 
     def step(self, problem: Problem, state: _State) -> _State:
         settings, rho = _Settings.of(problem.dtype), state.rho
         point = self._minimize(problem, state)
-        change, gradient = point.dual - state.multiplier, norm(point.gradient)
+        change = point.dual - state.multiplier
         violation = norm(change) / rho
 
         diverged = has_diverged(point.x, point.f - state.first_objective)
@@ -192,11 +230,12 @@ class MultiplierMethod(Method, eqx.Module):
             x=point.x,
             multiplier=state.multiplier + (rho - self.options.rho_bar) / rho * change,
             dual=point.dual,
-            slack=point.frame.positive_part() / rho,
-            rho=_next_penalty(self.options.update, state, violation, gradient, stuck),
+            slack=point.slack,
+            rho=_next_penalty(self.options.update, state, violation, point, stuck),
             taken=state.taken + 1,
             violation=violation,
-            gradient=gradient,
+            gradient=point.error,
+            failures=state.failures + ~point.joint,
             verdict=first_code(
                 (diverged & feasible, Code.unbounded), (stuck & proof, Code.infeasible)
             ),
