@@ -170,8 +170,8 @@ class PenalizedSolver:
             return -gradient, jnp.minimum(settings.nu, size**2)
         # On a saddle a little noise is amplified along the way down.
         noise = probes(1, len(gradient))[0] * enough / len(gradient) ** 0.5
-        # Its sign alternates, since a constraint may block one of the two ways.
-        sign = 1 - 2 * (state.taken % 2)
+        # A constraint may block one way. The shift may alternate, so the signs are +, −, −, +.
+        sign = 1 - 2 * ((state.taken + 1) // 2 % 2)
         target = (
             jnp.where(size < settings.level * enough, settings.level * sign * noise, 0) - gradient
         )
