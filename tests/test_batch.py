@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from problems import correlation
+from problems import correlation, stack
 
 import jaxsdp
 from jaxsdp import Symmetric
@@ -18,24 +18,29 @@ from jaxsdp import Symmetric
 ROOT = Path(__file__).parents[1]
 
 
+def one_by_one(starts, Cs):
+    """The gradients of one entry, and the solutions."""
+
+    def loss(C, start):
+        solution = jaxsdp.solve(correlation.f, correlation.g, Symmetric(start), C, throw=False)
+        return solution.x[0, 1], solution
+
+    return stack(list(map(jax.grad(loss, has_aux=True), Cs, starts)))
+
+
 @pytest.mark.default_flags
-def test_chunks_and_stragglers_give_the_answers_and_gradients_of_vmap(capfd):
+def test_chunks_and_stragglers_give_the_answers_and_gradients_of_solve(capfd):
     Cs = correlation.random_matrices(45, 4)
     Cs[[3, 17, 44]] *= 1e3
     Cs[20] = np.nan
 
-    def with_gradient(solve):
-        return jax.jit(jax.grad(lambda Cs: ((s := solve(Cs)).x[:, 0, 1].sum(), s), has_aux=True))(
-            Cs
-        )
+    def loss(Cs):
+        options = {"chunk_size": 8, "in_axes": (0, 0), "progress": True}
+        found = jaxsdp.solve_batch(correlation.f, correlation.g, Symmetric(Cs), Cs, **options)
+        return found.x[:, 0, 1].sum(), found
 
-    options = {"chunk_size": 8, "in_axes": (0, 0), "progress": True}
-    gradient, found = with_gradient(
-        lambda Cs: jaxsdp.solve_batch(correlation.f, correlation.g, Symmetric(Cs), Cs, **options)
-    )
-    expected_gradient, expected = with_gradient(
-        jax.vmap(lambda C: correlation.solve(C, throw=False))
-    )
+    gradient, found = jax.jit(jax.grad(loss, has_aux=True))(Cs)
+    expected_gradient, expected = one_by_one(Cs, Cs)
     assert found.success.sum() == 44 and found.status_name[20] == "nonfinite"
     np.testing.assert_array_equal(found.steps, expected.steps)
     np.testing.assert_allclose(found.x, expected.x, atol=1e-9)
@@ -76,15 +81,6 @@ def test_bad_batches(args, options, message):
         jaxsdp.solve_batch(lambda x, a: x**2, None, 0.0, args, **options)
 
 
-def one_by_one(Cs):
-    def loss(C):
-        X = jaxsdp.solve(correlation.f, correlation.g, Symmetric(np.eye(4)), C).x
-        return X[0, 1], X
-
-    gradients, Xs = zip(*map(jax.grad(loss, has_aux=True), Cs), strict=True)
-    return Xs, gradients
-
-
 def on_devices(folder, processes, devices):
     """What each process found."""
     with socket.socket() as probe:
@@ -110,9 +106,10 @@ def on_devices(folder, processes, devices):
 
 def test_a_mesh_in_one_process_or_two_gives_the_answers_of_one_device(tmp_path):
     results = on_devices(tmp_path, 1, 4) + on_devices(tmp_path, 2, 1)
-    Xs, gradients = one_by_one(results[0]["data"])
+    Cs = results[0]["data"]
+    gradients, expected = one_by_one([np.eye(4)] * len(Cs), Cs)
     for found in results:
-        np.testing.assert_allclose(found["x"], Xs, atol=1e-10)
+        np.testing.assert_allclose(found["x"], expected.x, atol=1e-10)
         np.testing.assert_allclose(found["gradient"], gradients, atol=1e-9)
 
 
