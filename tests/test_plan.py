@@ -82,6 +82,12 @@ def test_the_global_stages_when_each_ends_alike(plan, reason, stages):
     assert conclusion(plan, state) == (Code.stalled if unproved else reason)
 
 
+@pytest.mark.parametrize(("before", "stage"), [(False, Stage.bold_resumed), (True, Stage.done)])
+def test_the_run_that_finds_the_first_feasible_point_is_resumed(before, stage):
+    state = globally(BARRIER_ONLY, start(BARRIER_ONLY), 1.0, feasible=before)
+    assert globally(BARRIER_ONLY, state, 1e-6, Code.inaccurate, feasible=True).stage == stage
+
+
 def test_the_first_stage():
     stages = [start(plan).stage for plan in (NONCONVEX, LINEAR, BARRIER_ONLY)]
     assert stages == [Stage.newton, Stage.convex, Stage.barrier]
