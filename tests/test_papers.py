@@ -213,7 +213,7 @@ def test_augmented_lagrangian_on_case_i(stopping, fallback):
 
 
 def test_joint_steps_need_few_eigendecompositions_on_case_i(monkeypatch):
-    """All but one eigenvalue end at zero. Steps in x alone take over 250."""
+    """All but one eigenvalue end at zero, so steps in x alone would crawl."""
     case, calls, decompose = published.case_i(40, 60.0), [], ProductCone.decompose
 
     def counted(cone, point):
