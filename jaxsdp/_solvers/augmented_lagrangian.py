@@ -42,7 +42,6 @@ class _Settings(Settings):
     stuck_growth: float = 10
     joint_growth: float = 20  # steps in x and Z together bear a large ρ well
     joint_failures: int = 2  # after which they are not tried again
-    level: float = 1e-2  # of the goal: a start with a smaller error may be a saddle
     diverged_growth: float = 30  # the penalty was too weak to hold the objective
     most_penalty: float = by_precision(1e7, 1e3)  # rounding errors in Z grow with ρ
     most_stuck_penalty: float = by_precision(1e12, 1e6)  # but a proof of infeasibility needs more
@@ -170,13 +169,12 @@ class MultiplierMethod(Method, eqx.Module):
         """The norm of the gradient at which the inner solver stops."""
         rule, step = self.options.stopping, state.rho - self.options.rho_bar
         settings = _Settings.of(step.dtype)
-        violation = norm(dual - state.multiplier) / state.rho
         if rule == "residual":
             bound = settings.forcing * jnp.minimum(state.size, 1) ** settings.order
         else:
-            summable = settings.first_epsilon / settings.epsilon_fall ** state.taken.astype(
-                step.dtype
-            )
+            violation = norm(dual - state.multiplier) / state.rho
+            taken = state.taken.astype(step.dtype)
+            summable = settings.first_epsilon / settings.epsilon_fall**taken
             bound = summable * jnp.minimum(1, step * violation) ** "abc".index(rule) / step**0.5
         return jnp.maximum(bound, settings.least_accuracy * self.tol)
 
@@ -200,9 +198,7 @@ class MultiplierMethod(Method, eqx.Module):
         solver = PrimalDualSolver(problem, backend, state.multiplier, state.rho)
         first = problem.evaluate(state.x)[1] - state.multiplier
         start = solver.at(state.x, jnp.where(state.taken > 0, state.slack - state.dual, first))
-        enough = self._enough(state, start.dual)
-        end, solved = solver.solve(start, state.violation, enough)
-        solved &= start.error > _Settings.of(problem.dtype).level * enough
+        end, solved = solver.solve(start, state.violation, self._enough(state, start.dual))
         return _Minimum(end.x, end.dual, end.frame.positive_part(), end.f, end.error, solved)
 
     def _minimize(self, problem: Problem, state: _State) -> _Minimum:

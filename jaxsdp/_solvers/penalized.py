@@ -23,7 +23,7 @@ from .._model.problem import Model, Problem
 from .line_search import Trial, backtrack, sufficient_decrease
 
 
-class _Settings(Settings):
+class PenalizedSettings(Settings):
     newton_steps: int = 60
     gradient_steps: int = 30  # in place of one Newton step, where the matrix is indefinite
     least_steps: int = 3  # on an indefinite matrix, so that both ways off a saddle are tried
@@ -103,8 +103,8 @@ class PenalizedSolver:
     published: bool = False
 
     @property
-    def settings(self) -> _Settings:
-        return _Settings.of(self.problem.dtype)
+    def settings(self) -> PenalizedSettings:
+        return PenalizedSettings.of(self.problem.dtype)
 
     def at(self, x: Unknowns) -> Penalized:
         model = self.linearize(x)

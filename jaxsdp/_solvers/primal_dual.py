@@ -17,10 +17,11 @@ from jaxtyping import Array
 
 from .._base.control import select
 from .._base.numerics import Packed, Scalar, Unknowns, norm
-from .._base.settings import Settings, by_precision
+from .._base.settings import Settings
 from .._cones.product import Frame
 from .._linear.base import Backend, System
 from .._model.problem import Problem
+from .penalized import PenalizedSettings
 from .progress import Progress
 
 
@@ -32,7 +33,6 @@ class _Settings(Settings):
     forcing: float = 0.4  # of the error, for conjugate gradients
     blur: float = 2  # Ξ is smoothed over this many times the error of a typical value
     damping: float = 1e-3  # times the error
-    least_shift: float = by_precision(1e-13, 1e-6)  # for directions that nothing depends on
 
 
 class Estimate(NamedTuple):
@@ -77,7 +77,8 @@ class PrimalDualSolver:
         compliance = slopes + (1 - slopes) / self.rho
         weights, model = (1 - slopes) / compliance, problem.linearize(now.x)
         system = System(problem, model, problem.hessian(now.x, now.dual), frame, weights)
-        shift = settings.damping * jnp.minimum(now.error, 1) + settings.least_shift
+        shift = settings.damping * jnp.minimum(now.error, 1)
+        shift += PenalizedSettings.of(problem.dtype).least_shift
         target = -now.stationarity - model.pull(frame.unrotate(weights * frame.rotate(now.defect)))
         move, definite = self.backend(system)(shift).solve(target, settings.forcing * now.error)
         change = frame.unrotate(frame.rotate(now.defect + model.push(move)) / compliance)
@@ -100,6 +101,10 @@ class PrimalDualSolver:
             spent = state.progress.has_stalled(settings.patience) | (state.taken >= settings.steps)
             return ~state.solved & ~spent
 
-        first = _State(start, Progress.at(start.error), jnp.int32(0), jnp.asarray(False))
+        # A start with next to no error may be a saddle, which only descent can leave.
+        level = start.error <= PenalizedSettings.of(self.problem.dtype).level * enough
+        progress = Progress.at(start.error)
+        progress = select(level, progress.abandoned(), progress)
+        first = _State(start, progress, jnp.int32(0), jnp.asarray(False))
         end = jax.lax.while_loop(goes_on, step, first)
         return end.estimate, end.solved
