@@ -20,16 +20,24 @@ from .control import when
 
 T = TypeVar("T")
 
+_OVERHEAD = 0.2  # what a chunk costs however small, as a share of the work of the largest
+
 
 def takes_chunks() -> bool:
     """A GPU wants the whole batch at once, and a gather would join a batch that is split."""
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
+def _even_chunk(size: int, most: int) -> int:
+    """The size of chunk that wastes least, between filling up the last and having more of them."""
+    overhead = _OVERHEAD * most
+    return min(range(most, 0, -1), key=lambda own: math.ceil(size / own) * (own + overhead))
+
+
 def _by_chunks(update: Callable, kinds: Array, values: list[Array], most: int) -> list[Array]:
     """`update(indices, values)` for the instances whose kind is not zero, with like beside like."""
     size, needy = len(kinds), jnp.count_nonzero(kinds)
-    chunk = math.ceil(size / math.ceil(size / most))
+    chunk = _even_chunk(size, most)
     order = jnp.argsort(kinds, descending=True)
 
     def advance(index: Array, values: list[Array]) -> list[Array]:

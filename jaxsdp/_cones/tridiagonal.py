@@ -38,5 +38,4 @@ def _depth(diagonal: Float[Array, "members size"], beside: Array) -> Scalar:
 def tridiagonal_depths(matrices: Float[Array, "members size size"]) -> tuple[Scalar, Scalar]:
     """`Cone.depths` for a stack of matrices."""
     _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(matrices)
-    own, mirrored = jax.vmap(_depth, (0, None))(jnp.stack([diagonal, -1 - diagonal]), beside)
-    return own, mirrored
+    return _depth(diagonal, beside), _depth(-1 - diagonal, beside)
