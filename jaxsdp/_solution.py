@@ -199,9 +199,12 @@ class Solution(eqx.Module):
 
 
 def _plain_status(solution: Solution) -> Status:
-    """The stored status without `_FEASIBLE`. A tree of shapes or of filters has none."""
+    """Without `_FEASIBLE`; the stored object where that is possible, which `eqx.tree_at` needs."""
     stored = vars(solution)["status"]
-    return jax.tree.map(lambda n: n % _FEASIBLE if eqx.is_array(n) else n, stored)
+    numbers = filter(eqx.is_array, jax.tree.leaves(stored))  # a tree of shapes has none
+    with jax.ensure_compile_time_eval():
+        marked = any(isinstance(n, jax.core.Tracer) or jnp.any(n >= _FEASIBLE) for n in numbers)
+    return jax.tree.map(lambda number: number % _FEASIBLE, stored) if marked else stored
 
 
 def _store_status(solution: Solution, status: Status) -> None:

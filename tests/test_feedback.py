@@ -87,8 +87,11 @@ def test_a_checkpoint_has_the_same_leaves_and_keeps_the_verdict():
     leaves = [np.load(file) for _ in jax.tree.leaves((solution.x, solution.dual, [0] * 5))]
     assert not file.read() and [leaf.dtype.kind for leaf in leaves[-5:]] == list("fbifi")
     file.seek(0)
-    loaded = eqx.tree_deserialise_leaves(file, jax.tree.map(jnp.zeros_like, solution))
+    blank = jax.tree.map(jnp.zeros_like, solution)
+    loaded = eqx.tree_deserialise_leaves(file, blank)
     assert jax.jit(lambda loaded: loaded.feasible & (loaded.status == Status.max_steps))(loaded)
+    changed = eqx.tree_at(lambda own: own.status, blank, Status.stalled)
+    assert changed.status_name == "stalled"
 
 
 def test_an_infimum_at_infinite_gain_is_reported_and_a_bound_cures_it():
