@@ -48,6 +48,37 @@ def test_a_linear_program_whose_bounds_come_and_go():
     assert len(statuses) == 2
 
 
+def test_open_bounds_keep_a_linear_program_on_the_side_of_the_multipliers():
+    """The value's slope in a bound is that bound's multiplier."""
+    rng, size = np.random.default_rng(1), 12
+    A, units = rng.normal(size=(4, size)), 10 ** rng.uniform(-3, 3, size)
+
+    def f(x, data):
+        return data[1] @ (x / units)
+
+    def g(x, data):
+        return NonNegative(x - data[0]), Zero(A @ (x / units) - 1)
+
+    def value(lower, cost):
+        solution = jaxsdp.solve(f, g, np.zeros(size), (lower, cost), throw=False)
+        return cost @ (solution.x / units), solution
+
+    assert smaller_side(build_problem(f, g, units, (units, units))[0].structure) is InMultipliers
+    lower = np.where(rng.random((40, size)) < 0.2, -INF, -rng.random((40, size)))
+    costs = rng.random((40, size))
+    run = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))
+    slopes, solutions = run(lower * units, costs)
+    assert set(solutions.status_name) == {"success", "unbounded"}
+    for k, name in enumerate(solutions.status_name):
+        bounds = [(own, None) for own in lower[k]]
+        right = scipy.optimize.linprog(costs[k], A_eq=A, b_eq=np.ones(4), bounds=bounds)
+        assert name == {0: "success", 3: "unbounded"}[right.status]
+        if right.success:
+            np.testing.assert_allclose(solutions.x[k] / units, right.x, rtol=1e-6, atol=1e-6)
+            np.testing.assert_allclose(slopes[k] * units, right.lower.marginals, atol=1e-6)
+            assert not solutions.dual[0][k, np.isinf(lower[k])].any()
+
+
 def test_caps_on_the_side_of_the_multipliers():
     """With a diagonal cost, the trace goes to the cheapest entries that their caps allow."""
     costs, x0 = np.arange(1.0, 6), Symmetric(np.eye(5))

@@ -13,7 +13,7 @@ from .._cones.product import Frame
 from .costs import MEMORY_LIMIT, newton_bytes
 from .dense import Cholesky, Square, lifted_cholesky, reorthogonalized
 from .jacobian import ConstantJacobian
-from .sides import Side
+from .sides import Side, entry_factors
 
 
 class _Settings(Settings):
@@ -50,10 +50,12 @@ class InteriorSystem:
         hessian: Square | None,
         deltas: Array,
         memory: Memory,
+        violation: Packed,
     ):
         self._side, self._frame = side, side.extended(frame)
-        self._K, self._weights = jacobian.rotated(side, self._frame), side.weights(*deltas)
-        self._hessian = hessian
+        self._K, self._weights = jacobian.rotated(side, self._frame), side.weights(frame, *deltas)
+        self._hessian, self._violation = hessian, violation
+        self._factors = 1.0 if side.released is None else entry_factors(frame)
         self._factor, self.memory = self._factorize(self._weights, hessian, memory)
 
     def _factorize(
@@ -85,6 +87,7 @@ class InteriorSystem:
     ) -> Solved:
         """`right` is the side's `right_sides`. It refines until the error is within `tolerance`."""
         K, weights, hessian = self._K, self._weights, self._hessian
+        target = self._side.where_released(0, target)
         target = join(target, jnp.zeros(len(weights) - len(target), target.dtype))
         unmoved = weights * (target - self._frame.rotate(right[0]))
 
@@ -108,13 +111,15 @@ class InteriorSystem:
     def in_frame(self, solved: Solved, target: Packed) -> tuple[Packed, Packed]:
         """dS and dZ in the frame, and zero on the equalities."""
         reaction = jnp.where(self._side.problem.cone.equal, 0, self._own(solved.reaction))
+        reaction = self._side.where_released(self._violation / self._factors, reaction)
         return self._side.roles(target - reaction, reaction)
 
     def changes(
-        self, solved: Solved, right: tuple[Packed, Array], violation: Packed
+        self, solved: Solved, right: tuple[Packed, Array], target: Packed
     ) -> tuple[Unknowns, Packed, Packed]:
-        """dx, dS and dZ."""
+        """dx, dS and dZ. A released row has only found its unknown, and follows the path alone."""
         side, reaction = self._side, self._frame.unrotate(solved.reaction)
         dS, dZ = side.roles(self._own(side.push(solved.u) + right[0]), self._own(reaction))
-        dS = jnp.where(side.problem.cone.equal, 0, dS)
-        return side.unknowns(solved.u, reaction, violation), dS, dZ
+        dS = side.where_released(self._violation, jnp.where(side.problem.cone.equal, 0, dS))
+        dZ = side.where_released(self.in_frame(solved, target)[1] / self._factors, dZ)
+        return side.unknowns(solved.u, reaction, self._violation), dS, dZ

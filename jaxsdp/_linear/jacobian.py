@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.numerics import Packed, stored
+from .._cones.nonnegative import NonNegativeCone
 from .._cones.product import Frame
 from .._cones.zero import ZeroCone
 from .._model.problem import Problem
@@ -32,6 +33,7 @@ class Rotated:
 
     def __init__(self, makers: list[Callable[..., Piece]], side: Side, frame: Frame):
         self._cone, (of_rows, self._factors) = side.cone, stored(side.factors())
+        self._uneven = ZeroCone if side.released is None else (ZeroCone, NonNegativeCone)
         owns = zip(side.cone.groups, makers, frame.bases, side.cone.split(of_rows), strict=True)
         self._pieces = [
             masked(make(group.cone.rescaled(basis, own)), side.live_columns(group))
@@ -51,9 +53,9 @@ class Rotated:
         return jnp.concatenate(stacks or [self._factors[None][:0]]) * self._factors
 
     def gram(self, weights: Packed, one_in_cones: bool = False) -> Square:
-        """K* D K. With `one_in_cones`, the weights D differ from one on the equalities alone."""
+        """K* D K. With `one_in_cones`, D differs from one on equalities and released rows alone."""
         total = sum(
-            piece.gram(None if one_in_cones and not isinstance(piece.cone, ZeroCone) else own)
+            piece.gram(None if one_in_cones and not isinstance(piece.cone, self._uneven) else own)
             for piece, own in zip(self._pieces, self._cone.split(weights), strict=True)
         )
         return total * self._factors * self._factors[:, None]

@@ -6,24 +6,39 @@ unknowns, u is the change of x and K is g′.
 Where x is itself in a cone, as in X ⪰ 0, and f is linear, stationarity gives the multipliers of
 those direct constraints in terms of the others. Then u is the change of the others, and Ku that
 of all. This is the first side of the dual problem, so the slack and the multiplier swap roles. An
-unknown that is in no cone adds an equality to that problem.
+unknown that is in no cone adds an equality to that problem. So does one whose bound is absent,
+and since only the data tell that, the row of the bound is released to serve as the equality.
 """
 
 import abc
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Packed, Scalar, Unknowns, join, parts, take
+from .._cones.nonnegative import NonNegativeCone
 from .._cones.product import Frame, Group, ProductCone
 from .._cones.psd import PSDCone
 from .._cones.zero import ZeroCone
 from .._model.problem import Model, Problem, Structure
 
 
+def entry_factors(frame: Frame) -> Packed:
+    """What the frame multiplies each entry of `NonNegative` by; one for the other cones."""
+    factors = [
+        basis.ravel()
+        if isinstance(group.cone, NonNegativeCone)
+        else jnp.ones(group.dimension, frame.values.dtype)
+        for group, basis in zip(frame.cone.groups, frame.bases, strict=True)
+    ]
+    return jnp.concatenate(factors)
+
+
 class Side(abc.ABC):
     """Of the slack and the multiplier, one `moves` by Ku + r, and the other reacts."""
+
+    released: Array | None = None  # the rows of the absent direct bounds; None if none can be
 
     def __init__(self, problem: Problem, model: Model):
         self.problem, self.model, self.structure = problem, model, problem.structure
@@ -71,8 +86,8 @@ class Side(abc.ABC):
         """The one that moves, and the one that reacts. This is its own inverse."""
 
     @abc.abstractmethod
-    def weights(self, of_dual: Scalar, of_x: Scalar) -> Packed:
-        """One in the cones. Elsewhere, they make a proximal step in Z or in x, with these δ."""
+    def weights(self, frame: Frame, of_dual: Scalar, of_x: Scalar) -> Packed:
+        """One in the cones. On equalities, they make a proximal step in Z or in x, with these δ."""
 
     @abc.abstractmethod
     def right_sides(self, violation: Packed, lagrangian: Unknowns) -> tuple[Packed, Array]:
@@ -81,6 +96,9 @@ class Side(abc.ABC):
     @abc.abstractmethod
     def unknowns(self, u: Array, reaction: Packed, violation: Packed) -> Unknowns:
         """The change of x."""
+
+    def where_released(self, there: ArrayLike, elsewhere: Packed) -> Packed:
+        return elsewhere if self.released is None else jnp.where(self.released, there, elsewhere)
 
     def extended(self, frame: Frame) -> Frame:
         """A frame of the problem's cone, as one of this side's."""
@@ -109,7 +127,7 @@ class InUnknowns(Side):
     def roles(self, slack: Packed, dual: Packed) -> tuple[Packed, Packed]:
         return slack, dual
 
-    def weights(self, of_dual: Scalar, of_x: Scalar) -> Packed:
+    def weights(self, frame: Frame, of_dual: Scalar, of_x: Scalar) -> Packed:
         return jnp.where(self.cone.equal, 1 / of_dual, 1)
 
     def right_sides(self, violation: Packed, lagrangian: Unknowns) -> tuple[Packed, Unknowns]:
@@ -126,8 +144,13 @@ class InMultipliers(Side):
         free = self._entries + np.arange(len(structure.free_columns))
         self._own_rows = np.concatenate([structure.direct_rows, free])
         self._order = np.argsort(np.concatenate([self._own_rows, structure.indirect_rows]))
-        slopes = take(model.push(jnp.ones(problem.size, problem.dtype)), structure.direct_rows)
-        self._gains = join(1 / slopes, jnp.ones(len(free), problem.dtype))
+        self.slopes = model.push(jnp.ones(problem.size, problem.dtype))
+        if model.absent is not None and structure.bounds[structure.direct_rows].any():
+            assert problem.scale is not None
+            self.released = model.absent & problem.cone.mask(lambda group: group.direct)
+            self.slopes = model.raw_push(problem.scale.x) / problem.scale.g
+        gains = 1 / take(self.slopes, structure.direct_rows)
+        self._gains = join(gains, jnp.ones(len(free), problem.dtype))
 
     @staticmethod
     def shape(structure: Structure) -> tuple[int, ProductCone]:
@@ -151,8 +174,11 @@ class InMultipliers(Side):
         """The part of a vector that lies in the problem's cone."""
         return parts(vector, self._entries)[0]
 
-    def padded(self, vector: Packed) -> Packed:
-        return join(vector, jnp.zeros(len(self.structure.free_columns), vector.dtype))
+    def padded(self, vector: Packed, fill: ArrayLike = 0) -> Packed:
+        return join(vector, jnp.full(len(self.structure.free_columns), fill, vector.dtype))
+
+    def _felt(self, violation: Packed) -> Packed:
+        return self.padded(self.where_released(0, violation))
 
     def push(self, u: Array) -> Packed:
         alone = self.own(self.placed(jnp.zeros(self.problem.size, u.dtype), u))
@@ -178,16 +204,18 @@ class InMultipliers(Side):
     def roles(self, slack: Packed, dual: Packed) -> tuple[Packed, Packed]:
         return dual, slack
 
-    def weights(self, of_dual: Scalar, of_x: Scalar) -> Packed:
-        free = jnp.full(len(self.structure.free_columns), 1 / of_x)
-        return join(jnp.where(self.problem.cone.equal, of_dual, 1), free)
+    def weights(self, frame: Frame, of_dual: Scalar, of_x: Scalar) -> Packed:
+        own = jnp.where(self.problem.cone.equal, of_dual, 1)
+        if self.released is not None:
+            own = self.where_released((self.slopes / entry_factors(frame)) ** 2 / of_x, own)
+        return self.padded(own, 1 / of_x)
 
     def right_sides(self, violation: Packed, lagrangian: Unknowns) -> tuple[Packed, Array]:
         still = jnp.zeros(self.size, violation.dtype)
-        return self.placed(lagrangian, still), self.pull(self.padded(violation))
+        return self.placed(lagrangian, still), self.pull(self._felt(violation))
 
     def unknowns(self, u: Array, reaction: Packed, violation: Packed) -> Unknowns:
-        return self.position(reaction - self.padded(violation))
+        return self.position(reaction - self._felt(violation))
 
     def extended(self, frame: Frame) -> Frame:
         ones = jnp.ones(len(self.structure.free_columns), frame.values.dtype)

@@ -94,7 +94,8 @@ class MultiplierSystem(StabilizedSystem):
         self._side = side = InMultipliers(self.problem, self.model)
         self._frame, self._rows = side.extended(self.frame), side.structure.indirect_rows
         direct = side.cone.mask(lambda group: group.direct)
-        self._yield = stored(jnp.where(direct, 1 / (side.padded(self._weights) + self._shift), 0))
+        shifted = side.where_released(self._shift / side.slopes**2, self._weights + self._shift)
+        self._yield = stored(jnp.where(direct, 1 / side.padded(shifted, self._shift), 0))
         self._K, self._others = jacobian.rotated(side, self._frame), self.frame.part(direct=False)
         self._root = take(self.root, self._rows)
         matrix = self._K.gram(self._yield)
@@ -106,11 +107,12 @@ class MultiplierSystem(StabilizedSystem):
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
         side, K, still = self._side, self._K, jnp.zeros_like(self._root)
         forces = self._frame.rotate(side.placed(a, still))
-        free = self._yield * (forces - side.padded(self.root * b * self._stiffness))
+        root = side.where_released(0, self.root)
+        free = self._yield * (forces - side.padded(root * b * self._stiffness))
         target = self._root * self._others.rotate(K.pull(free)) - take(b, self._rows)
         others = self._factor.solve(target)
         change = free - self._yield * K.push(self._others.unrotate(self._root * others))
-        direct = -(b + self.root * side.own(change)) * self._stiffness
+        direct = -(b + root * side.own(change)) * self._stiffness
         is_direct = self.problem.cone.mask(lambda group: group.direct)
         y = jnp.where(is_direct, direct, side.own(side.placed(0 * a, others)))
         return side.position(self._frame.unrotate(change)), y, jnp.asarray(True)

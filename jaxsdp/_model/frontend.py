@@ -119,13 +119,8 @@ def _require_reverse_mode(program: Program, name: str, parameters: list[Array], 
         ) from None
 
 
-def _direct_sources(
-    g: Program, unknowns: Layout, leaves: list[Leaf], linear: bool
-) -> tuple[int | None, ...]:
-    """For each constraint, the unknown that it is, as in X ⪰ 0; each unknown at most once.
-
-    A linear problem finds such an unknown from its slack, which an absent bound does not have.
-    """
+def _direct_sources(g: Program, unknowns: Layout, leaves: list[Leaf]) -> tuple[int | None, ...]:
+    """For each constraint, the unknown that it is, as in X ⪰ 0; each unknown at most once."""
     sources: list[int | None] = []
     for leaf, dependence in zip(leaves, g.dependence, strict=True):
         source = dependence.copy_of
@@ -136,7 +131,6 @@ def _direct_sources(
             and leaf.numbers == unknowns.leaves[source].numbers
             and leaf.numbers in (Numbers.real, Numbers.hermitian)
             and not isinstance(leaf.cone, ZeroCone)
-            and not (linear and leaf.is_bound)
         )
         sources.append(source if direct else None)
     return tuple(sources)
@@ -201,7 +195,7 @@ def build_problem(
     )
     degree, ceiling = max(f_program.dependence[0].degree, 1), ceiling_of(dtype)
     leaves = keep_possible_bounds(leaves, g_program, g_parameters, ceiling)
-    sources = _direct_sources(g_program, unknowns, leaves, linear=degree == 1)
+    sources = _direct_sources(g_program, unknowns, leaves)
     layout, cone = group_constraints(
         tree,
         leaves,

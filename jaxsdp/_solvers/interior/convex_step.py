@@ -65,11 +65,12 @@ class Step:
         self.values = jnp.where(cone.equal_values, 0, self.frame.values)
         self.point, self.degree = cone.embed(self.values), max(cone.degree, 1)
         self.mu = self.point @ self.point / self.degree
-        deltas = self._deltas()
-        self.system = InteriorSystem(side, jacobian, self.frame, hessian, deltas, state.memory)
+        self.violation = self.model.g - state.slack
+        self.system = InteriorSystem(
+            side, jacobian, self.frame, hessian, self._deltas(), state.memory, self.violation
+        )
         self.relative = stored(jnp.where(cone.equal, 0, 1 / pair_roots(cone, self.frame.values)))
         self.per_mean = stored(2 / jnp.add(*cone.pairs(self.frame.values)))
-        self.violation = self.model.g - state.slack
 
     def _deltas(self) -> Array:
         """The proximal weights of Z and of x: a share of the barrier's curvature, μ over size²."""
@@ -138,7 +139,7 @@ class Step:
         changes = jnp.stack(system.in_frame(solved, target)) * self.relative
         fraction = settings.fraction + settings.more_fraction * predictor.reach
         lengths = self._lengths(jax.vmap(cone.depths)(changes)[0], fraction)
-        return _Direction(*system.changes(solved, right, self.violation), lengths, accurate)
+        return _Direction(*system.changes(solved, right, target), lengths, accurate)
 
     def within_model(self, direction: _Direction) -> tuple[_Direction, Scalar]:
         """Halves the step until f is near its quadratic model. The error in ∇f comes with it."""
