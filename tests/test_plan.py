@@ -14,6 +14,7 @@ TOL = jnp.asarray(1e-8)
 BARRIER_ONLY = Plan(TOL, affine=False, convex=False, quadratic=False, has_barrier=True)
 NONCONVEX = dataclasses.replace(BARRIER_ONLY, has_newton=True, newton_first=True, has_fallback=True)
 LARGE = dataclasses.replace(NONCONVEX, has_barrier=False)
+BILINEAR = dataclasses.replace(NONCONVEX, can_enlarge=True)
 LINEAR = Plan(TOL, affine=True, convex=True, quadratic=True, has_newton=True, has_convex=True)
 CURVED = dataclasses.replace(LINEAR, convex=False, quadratic=False, has_barrier=True)
 PROJECTION = dataclasses.replace(CURVED, newton_first=True)
@@ -60,6 +61,7 @@ def conclusion(plan, state, max_steps=1000):
     [
         (NONCONVEX, Code.stalled, "barrier barrier_resumed bold_barrier bold_resumed fallback"),
         (NONCONVEX, Code.infeasible, "barrier bold_barrier fallback"),
+        (BILINEAR, Code.infeasible, "barrier bold_barrier vast_barrier fallback"),
         (NONCONVEX, Code.inaccurate, "barrier barrier_resumed"),
         (NONCONVEX, Code.unattained, "barrier"),
         (NONCONVEX, Code.unbounded, "barrier"),
@@ -86,6 +88,17 @@ def test_the_global_stages_when_each_ends_alike(plan, reason, stages):
 def test_the_run_that_finds_the_first_feasible_point_is_resumed(before, stage):
     state = globally(BARRIER_ONLY, start(BARRIER_ONLY), 1.0, feasible=before)
     assert globally(BARRIER_ONLY, state, 1e-6, Code.inaccurate, feasible=True).stage == stage
+
+
+@pytest.mark.parametrize(
+    ("feasible", "stages"), [(False, "vast_barrier vast_resumed fallback"), (True, "fallback")]
+)
+def test_the_vast_start_is_only_for_a_first_feasible_point(feasible, stages):
+    state, seen = first_global(BILINEAR), []
+    while state.stage != Stage.done:
+        seen.append(Stage(int(state.stage)).name)
+        state = globally(BILINEAR, state, 1.0, feasible=feasible)
+    assert seen[3:] == ["bold_resumed", *stages.split()]
 
 
 def test_the_first_stage():

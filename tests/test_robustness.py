@@ -9,6 +9,8 @@ from problems.kkt_check import kkt_error
 
 import jaxsdp
 from jaxsdp import AugmentedLagrangian, Auto, InteriorPoint, NonNegative, Symmetric, Zero
+from jaxsdp._model.frontend import OMITTED, build_problem
+from jaxsdp._solvers.interior.barrier import _in_dual_cone
 
 GLOBAL = pytest.mark.parametrize(
     "solver",
@@ -32,6 +34,36 @@ def test_output_feedback_from_feasible_cold_and_warm_starts():
             feedback.f, feedback.g, feedback.cold_start(plant), changed, warm_start=first
         )
         assert warm.steps <= 3 and feedback.verified(warm.x, changed)
+
+
+@pytest.mark.parametrize(
+    ("gain", "units"),
+    [(1e-2, [1, 1, 1, 1]), (1e-4, [1, 1, 1, 1]), (1, [1, 1, 1, 1e-4]), (1, [1, 1, 1e4, 1e4])],
+)
+def test_a_cold_start_with_a_weak_actuator_or_states_in_other_units(gain, units):
+    """P = 0 is a local minimum of the violation, and a feasible P is far larger than the start."""
+    (A, B, C), units = instance(feedback.perturbed_plants(6)[0], 1), np.array(units)
+    plant = A * units / units[:, None], gain * B / units[:, None], C * units
+    solution = jaxsdp.solve(feedback.f, feedback.g, feedback.cold_start(plant), plant)
+    assert feedback.verified(solution.x, plant)
+
+
+@pytest.mark.parametrize("growth", [1, 1e-3, 0])
+def test_no_p_is_large_enough_to_hide_a_mode_that_no_gain_moves(growth):
+    A = np.array([[growth, 1, 0, 0], [-1, growth, 0, 0], [0.3, 0, 0.2, 1], [0, 0, -1, -0.5]])
+    plant = A, np.eye(4)[:, 2:], np.random.default_rng(0).normal(size=(2, 4))
+    solution = jaxsdp.solve(feedback.f, feedback.g, feedback.cold_start(plant), plant, throw=False)
+    assert not solution.feasible and (solution.status_name == "infeasible" or growth == 0)
+
+
+def test_the_barriers_multiplier_keeps_its_small_entries():
+    problem, _ = build_problem(jnp.trace, lambda X: X, Symmetric(np.eye(3)), OMITTED)
+    cone, sizes = problem.cone.groups[0].cone, jnp.array([1, 1e-6, 1e6])
+    graded = cone.pack((sizes * (np.eye(3) + 1) * sizes[:, None])[None])[0]
+    np.testing.assert_allclose(_in_dual_cone(problem, graded), graded, rtol=1e-12)
+    indefinite = jnp.ones((1, 3, 3)) - np.eye(3)
+    found = cone.unpack(_in_dual_cone(problem, cone.pack(indefinite)[0])[None])
+    np.testing.assert_allclose(found, 2 / 3, rtol=1e-12)
 
 
 def test_planted_problems_with_scales_over_twelve_decades():

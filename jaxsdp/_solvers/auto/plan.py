@@ -15,6 +15,7 @@ from ..._base.control import select
 from ..._base.numerics import Scalar
 from ..._base.settings import Settings
 from ..._solution import Code, code, first_code, is_proof
+from ..interior.barrier_start import enlargeable
 from ..solver import static
 from ..task import Outcome, Point, Task
 
@@ -32,16 +33,19 @@ class Stage(enum.IntEnum):
     barrier_resumed = 7
     bold_barrier = 8
     bold_resumed = 9
-    fallback = 10
-    done = 11
+    vast_barrier = 10
+    vast_resumed = 11
+    fallback = 12
+    done = 13
 
 
 NEWTON_STAGES = Stage.newton, Stage.coarse_correction, Stage.fine_correction
 COLD_STAGES = Stage.convex, Stage.convex_again  # these start from x0, whatever the warm start
 CONVEX_STAGES = Stage.warm_convex, *COLD_STAGES
-RESUMED_STAGES = Stage.barrier_resumed, Stage.bold_resumed
-BARRIER_STAGES = Stage.barrier, Stage.bold_barrier, *RESUMED_STAGES
-FROM_THE_START = *CONVEX_STAGES, Stage.barrier, Stage.fallback, Stage.bold_barrier
+FRESH_STAGES = Stage.barrier, Stage.bold_barrier, Stage.vast_barrier
+RESUMED_STAGES = Stage.barrier_resumed, Stage.bold_resumed, Stage.vast_resumed
+BARRIER_STAGES = *FRESH_STAGES, *RESUMED_STAGES
+FROM_THE_START = *CONVEX_STAGES, *FRESH_STAGES, Stage.fallback
 
 
 def is_one_of(stage: Array, *stages: Stage) -> Array:
@@ -111,6 +115,7 @@ class Plan(eqx.Module):
     has_convex: bool = static(False)
     has_barrier: bool = static(False)
     has_fallback: bool = static(False)
+    can_enlarge: bool = static(False)  # some blocks are affine, and others are not
     newton_first: bool = static(False)
     polish: bool = static(True)  # Newton steps are cheap enough to follow a global success
     warm: bool = static(False)  # g is affine, and the start has multipliers
@@ -118,7 +123,8 @@ class Plan(eqx.Module):
     @classmethod
     def of(cls, task: Task, **choices: bool) -> "Plan":
         structure = task.problem.structure
-        return cls(task.tol, structure.affine, structure.convex, structure.degree <= 2, **choices)
+        known = structure.affine, structure.convex, structure.degree <= 2
+        return cls(task.tol, *known, can_enlarge=bool(enlargeable(task.problem).any()), **choices)
 
     @property
     def may_decline(self) -> bool:
@@ -144,6 +150,7 @@ class Plan(eqx.Module):
         # A descent that has ended would only be repeated, or be undone at a boundary point.
         restart = ~state.descended
         unresumed = (state.last_global == Stage.bold_barrier) | state.entered
+        outside = ~state.outcome.incumbent.feasible & ~self._is_nearly_solved(state.outcome.point)
         useful = {
             Stage.warm_convex: self.has_convex and self.warm,
             Stage.convex: self.has_convex,
@@ -152,6 +159,8 @@ class Plan(eqx.Module):
             Stage.barrier_resumed: resume,
             Stage.bold_barrier: restart & self.has_barrier,
             Stage.bold_resumed: resume & unresumed,
+            Stage.vast_barrier: restart & outside & (self.has_barrier and self.can_enlarge),
+            Stage.vast_resumed: resume & (state.last_global == Stage.vast_barrier),
             Stage.fallback: restart & self.has_fallback,
         }
         # Where the constraints are affine, a local minimum of the violation is a global one.

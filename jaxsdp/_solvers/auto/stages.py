@@ -101,7 +101,8 @@ class BarrierRun(StageRun):
 
     def loop(self) -> Loop:
         stage = self.state.stage
-        method = Barrier(stage == Stage.bold_barrier, is_one_of(stage, *RESUMED_STAGES))
+        bold = is_one_of(stage, Stage.bold_barrier, Stage.vast_barrier)
+        method = Barrier(bold, stage == Stage.vast_barrier, is_one_of(stage, *RESUMED_STAGES))
         return self._loop(method, None)
 
 

@@ -28,17 +28,24 @@ def _extent(x: Unknowns, f: Scalar) -> Array:
     return jnp.stack([f, jnp.maximum(largest(x), 1)])
 
 
+def _in_dual_cone(problem: Problem, dual: Packed) -> Packed:
+    """Adds what is missing. Composed anew from its eigenvalues, Z would lose its small entries."""
+    return dual + problem.cone.decompose(-dual).positive_part()
+
+
 @dataclasses.dataclass(frozen=True)
 class Barrier(Method):
     bold: Array  # the second schedule, for a start from which the first has jammed
+    vast: Array  # and from so far out that only the terms with the largest unknowns count
     resumed: Array  # the start is the best that a run before has reached
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> State:
-        x, spare = relieved(problem, jnp.where(self.bold, enlarged(problem, x), x))
+        settings = BarrierSettings.of(x.dtype)
+        factor = jnp.where(self.bold, settings.enlargement, jnp.ones((), x.dtype))
+        factor = jnp.where(self.vast, settings.vast_enlargement, factor)
+        x, spare = relieved(problem, enlarged(problem, x, factor))
         model = problem.linearize(x)
-        subproblem, t, dual = first_subproblem(
-            problem.cone, x, model, spare, self.bold, self.resumed
-        )
+        subproblem, t, dual = first_subproblem(problem.cone, x, model, spare, factor, self.resumed)
         return State(
             x=x,
             t=t,
@@ -50,7 +57,7 @@ class Barrier(Method):
             course=Course.at(problem, x),
             bend=jnp.zeros_like(x),
             entry=_extent(x, model.f),
-            funnel=BarrierSettings.of(x.dtype).funnel * (1 + subproblem.violation),
+            funnel=settings.funnel * (1 + subproblem.violation),
             minimum=jnp.asarray(False),
             verdict=code(Code.running),
         )
@@ -64,7 +71,7 @@ class Barrier(Method):
         after, f, g = step.moved(direction, limits, trial, runaway)
         same_kind = (state.t > 0) == (after.t > 0)
         centered = step.is_centered(direction, limits, trial) & ~runaway & same_kind
-        multiplier = problem.cone.decompose(step.tether.damping - after.dual).negative_part()
+        multiplier = _in_dual_cone(problem, after.dual - step.tether.damping)
         entry = jnp.where(step.restoring, _extent(after.x, f), state.entry)
         after = after._replace(multiplier=multiplier, bend=bend, entry=entry)
         pull = jnp.abs(step.model.gradient) @ (1 + jnp.abs(after.x))

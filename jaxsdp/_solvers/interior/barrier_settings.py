@@ -16,6 +16,7 @@ class BarrierSettings(Settings):
     decades: int = 17  # by which a bound on the objective may be raised
     relief: float = 2  # it is raised until the violation is within this factor of its least
     enlargement: float = 1e3  # of the bold start
+    vast_enlargement: float = by_precision(1e9, 1e6)  # far out, with digits left for the rest
 
     # The tether
     stiffness: float = 0.3

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..._base.control import when
@@ -13,13 +14,18 @@ from .schedule import Subproblem, equality_violation
 from .tether import held_by, linear_unknowns
 
 
-def enlarged(problem: Problem, x: Unknowns) -> Unknowns:
+def enlargeable(problem: Problem) -> np.ndarray:
+    """The entries of the affine blocks, unless every constraint is affine."""
+    blocks = problem.cone.mask(lambda group: group.affine) & problem.cone.in_matrices
+    return blocks & (not problem.structure.affine)
+
+
+def enlarged(problem: Problem, x: Unknowns, factor: Scalar) -> Unknowns:
     """With larger unknowns in the affine blocks, so that the terms without them weigh less."""
-    cone, settings = problem.cone, BarrierSettings.of(x.dtype)
-    blocks = cone.mask(lambda group: group.affine) & cone.in_matrices
-    if problem.structure.affine or not blocks.any():
+    cone, blocks = problem.cone, enlargeable(problem)
+    if not blocks.any():
         return x
-    large = jnp.where(held_by(problem, problem.linearize(x), blocks), settings.enlargement * x, x)
+    large = jnp.where(held_by(problem, problem.linearize(x), blocks), factor * x, x)
     f, g = problem.evaluate(large)
     inside = cone.log_det(jnp.where(blocks, g, cone.identity(x)))
     return jnp.where(jnp.isfinite(f + jnp.sum(g) + inside), large, x)
@@ -55,12 +61,12 @@ def relieved(problem: Problem, x: Unknowns) -> tuple[Unknowns, Scalar]:
 
 
 def first_subproblem(
-    cone: ProductCone, x: Unknowns, model: Model, spare: Scalar, bold: Array, resumed: Array
+    cone: ProductCone, x: Unknowns, model: Model, spare: Scalar, factor: Scalar, resumed: Array
 ) -> tuple[Subproblem, Scalar, Packed]:
-    """The subproblem for a start, with its t and the central Z = μS⁻¹."""
+    """The subproblem for a start enlarged by `factor`, with its t and the central Z = μS⁻¹."""
     g, settings, frame = model.g, BarrierSettings.of(model.g.dtype), cone.decompose(model.g)
     # A feasible start is worth keeping however thin its margin, unless that has jammed before.
-    inside = jnp.isfinite(cone.log_det(g)) & ~bold
+    inside = jnp.isfinite(cone.log_det(g)) & (factor == 1)
     floor = frame.rounding() * settings.thinnest + jnp.finfo(g.dtype).tiny ** settings.underflow
     values = jnp.where(inside, jnp.maximum(frame.values, floor), frame.values)
     depths = values - jnp.where(inside, 0, frame.rounding() + settings.doubt)
@@ -68,7 +74,7 @@ def first_subproblem(
     restoring = jnp.any(lowest <= 0)
     relaxation = jnp.where(lowest <= 0, spare - settings.relaxation * lowest, 0)
     # Only a nonconvex g has local minima of the violation to keep away from.
-    deepest = settings.most_margin * jnp.where(bold, settings.enlargement, 1)
+    deepest = settings.most_margin * factor
     margin = (restoring & (not cone.is_affine)) * jnp.clip(lowest / 2, 0, deepest)
     dual = frame.compose(jnp.where(cone.equal_values, 0, 1 / (values + relaxation - margin)))
     relaxation, margin = (
