@@ -68,6 +68,15 @@ def test_importing_changes_no_configuration(tmp_path):
     )
 
 
+def test_a_first_use_under_jit_is_traced_once(tmp_path):
+    code = """
+import jax, jaxsdp
+project = jax.jit(lambda A: print("traced") or jaxsdp.project_psd(A))
+project(jax.numpy.eye(2)), project(jax.numpy.eye(2))
+"""
+    assert run(code, tmp_path) == "traced\n"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
