@@ -48,34 +48,34 @@ def batch(**options):
     return lambda w, Cs: jaxsdp.solve_batch(objective(w), g, start, Cs, solver=NEWTON, **options).x
 
 
-def check(solve, Cs, sharded=True):
+def check(Cs, *solves):
     """The solution is linear in the weight, which all the instances share."""
-    total = jax.grad(lambda weight, Cs: ((Xs := solve(weight, Cs)).sum(), Xs), has_aux=True)
-    slope, Xs = jax.jit(total)(1.0, Cs)
-    np.testing.assert_allclose(Xs, expected, atol=1e-7)
-    np.testing.assert_allclose(slope, expected.sum(), atol=1e-7)
-    assert not sharded or not Xs.sharding.is_fully_replicated
+
+    def with_slope(solve, weight, Cs):
+        return jax.grad(lambda weight: ((Xs := solve(weight, Cs)).sum(), Xs), has_aux=True)(weight)
+
+    for slope, Xs in jax.jit(lambda *both: [with_slope(own, *both) for own in solves])(1.0, Cs):
+        np.testing.assert_allclose(Xs, expected, atol=1e-7)
+        np.testing.assert_allclose(slope, expected.sum(), atol=1e-7)
+        assert not Xs.sharding.is_fully_replicated
 
 
 split = jax.device_put(targets, NamedSharding(explicit, ROWS))
 
 
 def split_arrays():
-    check(batch(), split)
-    check(batch(mesh=explicit, chunk_size=1), split)
-    check(mapped, split)
-    check(jax.vmap(warm, (None, 0)), split)
+    check(split, batch(), batch(mesh=explicit, chunk_size=1), mapped, jax.vmap(warm, (None, 0)))
 
 
 def shard_map():
     specs = {"in_specs": (PartitionSpec(), ROWS), "out_specs": ROWS}
-    check(jax.shard_map(mapped, mesh=auto, **specs), targets)
+    check(targets, jax.shard_map(mapped, mesh=auto, **specs))
 
 
 def set_mesh():
     with jax.set_mesh(explicit):
-        check(mapped, split)
-        check(batch(mesh=explicit), targets)
+        check(split, mapped)
+        check(targets, batch(mesh=explicit))
         odd = batch(mesh=explicit)(1.0, targets[:3])
         np.testing.assert_allclose(odd, expected[:3], atol=1e-7)
 

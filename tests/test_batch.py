@@ -122,7 +122,6 @@ def test_solve_and_gradient_lower_for_accelerators_with_no_callback(size):
     export = jax.export.export(
         jax.jit(jax.vmap(jax.value_and_grad(loss))), platforms=["cuda", "tpu"]
     )
-    exported = export(jax.ShapeDtypeStruct((2, size, size), np.float32))
-    assert "cusolver_syevd" in exported.mlir_module() and "@Eigh" in exported.mlir_module()
-    assert "lapack_" not in exported.mlir_module()
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", exported.mlir_module())
+    text = export(jax.ShapeDtypeStruct((2, size, size), np.float32)).mlir_module()
+    assert "cusolver_syevd" in text and "@Eigh" in text and "lapack_" not in text
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)

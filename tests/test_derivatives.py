@@ -208,14 +208,11 @@ def test_smoothing_on_a_matrix():
     np.testing.assert_allclose(change, central(path, C, direction), atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("name", "precision"),
-    [("stiff H∞ norm", "float32"), ("spread covariance fit", "float64"), ("entropy", "float64")],
-)
-def test_an_ill_scaled_solution_in_random_units(name, precision):
-    sweep = units.sweep(name, 120, precision, slopes=True, jit=True)
+@pytest.mark.parametrize("name", ["spread covariance fit", "entropy"])
+def test_an_ill_scaled_solution_in_random_units(name):
+    sweep = units.sweep(name, 120, "float64", slopes=True, jit=True)
     assert sweep.right.all()
-    assert sweep.slope_errors.max() < units.PRECISIONS[precision].slope_tolerance
+    assert sweep.slope_errors.max() < units.PRECISIONS["float64"].slope_tolerance
 
 
 def test_smoothing_differentiates_the_central_path_and_keeps_the_solution():

@@ -279,3 +279,16 @@ def test_only_the_leaves_that_have_no_derivative_lose_their_digits():
     for own, word in ((report(1.0, 0.0), "kink"), (report(0.0, 1.0), "not unique")):
         assert own.derivative_digits == {"smooth": 9, "bounded": 0}
         assert word in own.derivative_obstacle
+
+
+def test_a_pole_of_f_is_no_solution():
+    """There the slope and the curvature of log det X are large enough to excuse any error."""
+    family, basis = families.FAMILIES["covariance fit"], np.linalg.qr(np.vander([1.0, 2, 3, 4]))[0]
+    variances = np.geomspace(1e-5, 1e5, 4)
+
+    def residual(factors):
+        S, X = (basis * own @ basis.T for own in (variances, factors / variances))
+        return jaxsdp.diagnose(family.f, family.g, (Symmetric(X),), (0 * S,), S).residual
+
+    assert residual(np.ones(4)) < 1e-8
+    assert residual(np.array([1, 1, 1, 1e-5])) > 1e-4 and residual(np.array([0.2, 1, 1, 1])) > 1e-6

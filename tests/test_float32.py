@@ -6,7 +6,7 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.linalg
-from problems import families
+from problems import families, units
 
 import jaxsdp
 from jaxsdp import NonNegative, Symmetric
@@ -21,18 +21,21 @@ def default_configuration():
         yield
 
 
+def test_a_stiff_hinf_norm_with_its_slope_in_random_units():
+    sweep = units.sweep("stiff H∞ norm", 120, "float32", slopes=True)
+    assert sweep.right.all()
+    assert sweep.slope_errors.max() < units.PRECISIONS["float32"].slope_tolerance
+
+
 def test_the_hinf_norm_with_its_slope():
     """The norm is linear in the size of C."""
-    family, rng = families.FAMILIES["H∞ norm"], np.random.default_rng(0)
-
-    def norm(size, A, B, C):
-        return jaxsdp.solve(family.f, family.g, family.x0, (A, B, size * C)).x[1]
-
-    with_slope = jax.jit(jax.value_and_grad(norm))
+    name, rng = "H∞ norm", np.random.default_rng(0)
     for _ in range(20):
-        plant, expected, _ = family.draw(rng)
-        value, slope = with_slope(1.0, *plant)
-        assert value.dtype == slope.dtype == np.float32
+        plant, expected, _ = families.FAMILIES[name].draw(rng)
+        args = jax.tree.map(np.float32, units.unscaled(name, plant))
+        solution, (*_, of_C) = units.with_gradient(name, args, np.float32(1))
+        value, slope = solution.x[1], np.vdot(of_C, args[0][2])
+        assert solution.success and value.dtype == slope.dtype == np.float32
         np.testing.assert_allclose([value, slope], expected, rtol=1e-3)
 
 

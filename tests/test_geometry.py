@@ -87,22 +87,28 @@ def projected(A):
     return vectors * np.maximum(values, 0) @ vectors.conj().T
 
 
+@jax.jit
+def in_each_mode(A, H, W):
+    """The value of ⟨W, Π(A + tH)⟩ at t = 0, two first derivatives and four second ones."""
+
+    def along(t):
+        return jnp.sum(W * project_psd(A + t * H)).real
+
+    modes = jax.jacfwd, jax.jacrev
+    firsts = [mode(along) for mode in modes]
+    seconds = [mode(first) for first in firsts for mode in modes]
+    return along(0.0), [own(0.0) for own in firsts], [own(0.0) for own in seconds]
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("values", [[2, 2, -1, -1], [1, 1, 1, 1], [-1, -1, -1, 3], [3, 2, -1, -2]])
 def test_project_psd_has_exact_derivatives_at_repeated_eigenvalues(values, dtype):
     A, (H, W) = with_eigenvalues(values, dtype), normal((2, 4, 4), dtype)
     ahead, here, behind = (np.sum(W * projected(A + step * H)).real for step in (1e-4, 0, -1e-4))
-
-    def along(t):
-        return jnp.sum(W * project_psd(A + t * H)).real
-
-    assert along(0.0) == pytest.approx(here, abs=1e-13)
-    for first in (jax.jacfwd, jax.jacrev):
-        assert first(along)(0.0) == pytest.approx((ahead - behind) / 2e-4, abs=1e-6)
-        for second in (jax.jacfwd, jax.jacrev):
-            assert second(first(along))(0.0) == pytest.approx(
-                (ahead - 2 * here + behind) / 1e-8, abs=1e-5
-            )
+    value, firsts, seconds = in_each_mode(A, H, W)
+    assert value == pytest.approx(here, abs=1e-13)
+    np.testing.assert_allclose(firsts, (ahead - behind) / 2e-4, atol=1e-6, rtol=0)
+    np.testing.assert_allclose(seconds, (ahead - 2 * here + behind) / 1e-8, atol=1e-5, rtol=0)
 
 
 def test_project_psd_is_finite_at_zero_eigenvalues_and_takes_stacks():

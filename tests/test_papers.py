@@ -160,10 +160,14 @@ def test_inexact_newton_is_quadratic_with_tau_one_and_not_with_zero():
 
 @pytest.mark.parametrize("name", ["G channel", "G correlation", "G no interior"])
 def test_sqsdp_is_superlinear(name):
+    """The start is near its own answer from x0."""
+    solver = StabilizedSQSDP(scale=False, published=True)
     for seed in range(5):
         case = published.CASES[name](seed)
-        start = iterates.with_error(case, np.random.default_rng(seed), 1e-2)
-        solution, _ = run(case, start, StabilizedSQSDP(scale=False, published=True), tol=1e-9)
+        system = jaxsdp.KKTSystem(case.f, case.g, case.x)
+        first, _ = run(case, (case.x, system.unflatten(np.zeros(system.size))[1]), solver, tol=1e-7)
+        start = iterates.with_error(case, np.random.default_rng(seed), 1e-2, first)
+        solution, _ = run(case, start, solver, tol=1e-9)
         sigma = np.asarray(solution.history.sigma)[: solution.steps + 1]
         sigma = sigma[: np.flatnonzero(sigma <= 1e-8)[0] + 1]
         ratios = sigma[1:] / sigma[:-1]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from parity import assert_same
 from problems import correlation, instance, stack
 from problems.kkt_check import kkt_error
 
@@ -20,12 +21,20 @@ def one_by_one(Cs):
     return stack([correlation.solve(C, throw=False) for C in Cs])
 
 
+def test_a_float32_instance_is_the_same_alone_as_under_jit():
+    Cs = np.float32(correlation.random_matrices(1024, 5))
+    Cs[2], Cs[3] = 1e3 * Cs[0], np.nan
+    solutions = batched(Cs)
+    for index, status in enumerate(3 * ["success"] + ["nonfinite"]):
+        assert_same(instance(solutions, index), correlation.solve(Cs[index], throw=False), status)
+
+
 @pytest.mark.parametrize(
     ("solve", "count", "size", "dtype", "accuracy"),
     [
         (batched, 256, 10, np.float32, 1e-3),
         (one_by_one, 256, 10, np.float64, 1e-7),
-        (one_by_one, 1024, 5, np.float32, 1e-3),
+        (batched, 1024, 5, np.float32, 1e-3),
         pytest.param(batched, 1024, 5, np.float64, 1e-7, marks=pytest.mark.default_flags),
     ],
 )

@@ -1,7 +1,5 @@
 """Every solver, dense and matrix-free, on all four cones under `jit`, `vmap` and `grad`."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,9 +29,8 @@ def task(solver, solution, data):
     return make_task(planted.f, planted.g, start, data | {"solution": solution}, solver=solver)
 
 
-@functools.cache
 def derivative(linear):
-    """The second half of `solve`, which is the same for every solver, and so is compiled once."""
+    """The second half of `solve`, which is the same for every solver."""
     solver = jaxsdp.Auto(linear=linear)
 
     def loss(solution, data, outcome):
@@ -43,18 +40,22 @@ def derivative(linear):
     return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
 
 
-@pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: f"{type(s).__name__}-{s.linear}")
-def test_solution_and_gradient(solver):
-    """Moving the planted solution moves x by just as much."""
+def test_the_solution_and_the_gradient_of_each_solver():
+    """Moving the planted solution moves x by just as much. One program shares their kernels."""
     shape = 14, 3, 3, 2, 1
     data = stack(
         [planted.generate(shape, seed, degenerate=False, decades=0.5) for seed in range(3)]
     )
-    run = jax.jit(jax.vmap(lambda data: run_task(solver, task(solver, data["solution"], data))))
-    gradient, found = derivative(solver._linear())(data["solution"], data, run(data))
-    assert found.success.all()
-    np.testing.assert_allclose(found.x, data["solution"], atol=1e-6)
-    np.testing.assert_allclose(gradient, np.tile(WEIGHTS, (3, 1)), atol=1e-6)
+
+    def run(data):
+        return [run_task(solver, task(solver, data["solution"], data)) for solver in SOLVERS]
+
+    derivatives = {linear: derivative(linear) for linear in ("dense", "matrix_free")}
+    for solver, outcome in zip(SOLVERS, jax.jit(jax.vmap(run))(data), strict=True):
+        gradient, found = derivatives[solver._linear()](data["solution"], data, outcome)
+        assert found.success.all(), solver
+        np.testing.assert_allclose(found.x, data["solution"], atol=1e-6, err_msg=str(solver))
+        np.testing.assert_allclose(gradient, [WEIGHTS] * 3, atol=1e-6, err_msg=str(solver))
 
 
 def test_matrix_free_memory_is_of_the_order_of_the_unknowns():

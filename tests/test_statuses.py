@@ -42,19 +42,6 @@ def test_no_point_on_a_falling_ray_is_a_success():
     assert "success" not in statuses and statuses.count("unbounded") >= 80
 
 
-def test_a_pole_of_f_is_no_solution():
-    """There the slope and the curvature of log det X are large enough to excuse any error."""
-    family, basis = families.FAMILIES["covariance fit"], np.linalg.qr(np.vander([1.0, 2, 3, 4]))[0]
-    variances = np.geomspace(1e-5, 1e5, 4)
-
-    def residual(factors):
-        S, X = (basis * own @ basis.T for own in (variances, factors / variances))
-        return jaxsdp.diagnose(family.f, family.g, (Symmetric(X),), (0 * S,), S).residual
-
-    assert residual(np.ones(4)) < 1e-8
-    assert residual(np.array([1, 1, 1, 1e-5])) > 1e-4 and residual(np.array([0.2, 1, 1, 1])) > 1e-6
-
-
 def test_a_solution_far_from_the_start():
     solution = jaxsdp.solve(lambda x: x, lambda x: jnp.array([[1, 1e5], [1e5, x]]), 0.0)
     assert solution.x == pytest.approx(1e10, rel=1e-6)
@@ -62,14 +49,8 @@ def test_a_solution_far_from_the_start():
 
 def test_a_decay_rate_is_not_unbounded():
     A = -np.diag([1.0, 10, 100, 1000])
-
-    def g(x):
-        P, rate = x
-        return P - EYE, -(A.T @ P + P @ A + 2 * rate * P)
-
-    assert jaxsdp.solve(lambda x: -x[1], g, (Symmetric(EYE), 0.0)).x[1] == pytest.approx(
-        1, rel=1e-5
-    )
+    solution = units.solve("decay rate", units.unscaled("decay rate", A))
+    assert solution.success and solution.x[1] == pytest.approx(1, rel=1e-5)
 
 
 def test_an_unstable_plant_fails_a_lyapunov_test_with_a_thin_margin():

@@ -74,9 +74,9 @@ def distance_to_multipliers(case, dual):
     return error_sum(case, case.x, dual)
 
 
-def with_error(case, rng, goal):
+def with_error(case, rng, goal, solution=None):
     """A solution, moved at random until its `error_sum` lies between half of `goal` and `goal`."""
-    solution = jaxsdp.solve(case.f, case.g, case.x, tol=1e-7, throw=False)
+    solution = solution or jaxsdp.solve(case.f, case.g, case.x, tol=1e-7, throw=False)
     x = jax.tree.unflatten(jax.tree.structure(case.x), jax.tree.leaves(solution.x))
     center = x, solution.dual
     noise, length = perturbed(jax.tree.map(np.zeros_like, center), rng), goal

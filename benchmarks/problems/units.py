@@ -55,6 +55,11 @@ def instances(name, count, decades, seed=0):
     return stack(batch)
 
 
+def unscaled(name, data):
+    """The arguments that state this data with every unit one, for the sweep's own program."""
+    return data, *instance(instances(name, 1, 0)[0], 0)[1:]
+
+
 def statement(name, args):
     """f, g and x0 of one instance. The start is the same ordinary one, whatever its units."""
     family, dtype = (FAMILIES | HOPELESS)[name], args[1].dtype
@@ -75,7 +80,7 @@ def solve(name, args):
     return jaxsdp.solve(*statement(name, args), args, throw=False)
 
 
-def _with_gradient(name, args, weights):
+def with_gradient(name, args, weights):
     """The solution, and the gradient in the data of a weighted sum of its known leaf."""
 
     def loss(data):
@@ -125,7 +130,7 @@ def sweep(name, count, precision, slopes=False, jit=False):
     weights = np.random.default_rng(0).normal(size=chords[1][:, 0].shape) if slopes else None
 
     def run(own):
-        return _with_gradient(name, *own) if slopes else (solve(name, own[0]), None)
+        return with_gradient(name, *own) if slopes else (solve(name, own[0]), None)
 
     with jax.enable_x64(precision == "float64"):
         inputs = jax.tree.map(jnp.asarray, (batch, weights))
