@@ -66,10 +66,12 @@ def is_dense(problem: Problem, linear: Linear, side: type[Side] = InUnknowns) ->
 def has_cheap_steps(problem: Problem, linear: Linear) -> bool:
     """Whether a stabilised system has a factor or a good preconditioner.
 
-    With neither, its active constraints cost hundreds of products in each step.
+    With neither, its active constraints cost hundreds of products in each step. A projection takes
+    so few steps that they need no exact preconditioner.
     """
     structure = problem.structure
-    easy = is_exact_for_projections(structure) or not structure.cone.dimension
+    projection = structure.convex and structure.separable
+    easy = projection or is_exact_for_projections(structure) or not structure.cone.dimension
     return easy or is_dense(problem, linear, smaller_side(structure))
 
 

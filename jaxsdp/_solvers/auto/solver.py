@@ -49,9 +49,7 @@ class Auto(Solver):
         # third to the compile time.
         reliable = (convex and structure.convex) or (barrier and structure.affine)
         newton_first = not (convex and reliable) or _suits_newton(task)
-        # A projection takes so few steps that they need no exact preconditioner.
-        projection = structure.convex and structure.separable
-        affordable = convex or barrier or projection or has_cheap_steps(problem, self.linear)
+        affordable = convex or barrier or has_cheap_steps(problem, self.linear)
         plan = Plan.of(
             task,
             has_newton=True,
