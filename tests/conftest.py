@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 
@@ -10,6 +11,23 @@ os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)  # tracing makes so many objects that collecting them takes a twentieth
+
+
+def pytest_addoption(parser):
+    text = "run at the lowest priority: faster on an idle Linux machine, starved on a busy one"
+    parser.addoption("--idle", action="store_true", help=text)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def yield_to_the_compiler(request):
+    """XLA builds a new compiler for each kernel that finds the others busy: a sixth of the work.
+
+    It reuses a few if its own threads always go before the thread that hands them the kernels.
+    """
+    if request.config.getoption("--idle") and hasattr(os, "SCHED_IDLE"):
+        jax.jit(lambda x: x * x + 1)(1.0)  # starts those threads, at the usual priority
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
 
 
 @pytest.fixture(autouse=True)
