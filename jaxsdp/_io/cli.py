@@ -1,6 +1,7 @@
 """The command line. It imports JAX only once there is something to solve."""
 
 import argparse
+import gc
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -56,8 +57,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> int:
+    # Imports make many objects and no garbage. Searching them for it, now and at exit, is slow.
+    gc.disable()
     from .solve_file import solve_file
 
+    gc.freeze()
+    gc.enable()
     try:
         return solve_file(options, SOLVERS[options.solver])
     except OSError as error:
