@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from problems import classic, feedback, hinf, planted, published, random_start, units
+from problems import classic, disguises, feedback, hinf, planted, published, random_start, units
 from problems.kkt_check import kkt_error
 
 import jaxsdp
@@ -47,6 +47,8 @@ GROUPS = (
     f"{DERIVATIVES}, float32",
     "infeasible or unbounded, in random units",
 )
+DISGUISED = "disguised"
+FIRST_SEED = 100_000  # the solver's constants were chosen on lower ones
 
 
 class Result(NamedTuple):
@@ -57,6 +59,7 @@ class Result(NamedTuple):
     accepted: bool  # by the independent check
     false: bool = False  # the status claims what is not so
     unstable: bool = False  # the design's closed loop
+    slope_error: float | None = None  # of a disguised `success`; NaN if its derivative was refused
 
 
 def result(group, name, solution, check, allowed=("success",)):
@@ -187,6 +190,13 @@ def hopeless(name):
         yield Result(group, f"{name} {index}", status, steps, status == truth, false)
 
 
+def disguised(name, precision, seeds):
+    """Here a solve counts if it is a right `success`, `inaccurate`, `infeasible` or `unbounded`."""
+    for seed, _, own in disguises.sweep(name, precision, seeds):
+        group, outcome = f"{DISGUISED}: {name}, {precision}", (own.steps, own.right, own.false)
+        yield Result(group, str(seed), own.status, *outcome, slope_error=own.slope_error)
+
+
 def compleib(data):
     return json.loads((data / "compleib.json").read_text())
 
@@ -199,7 +209,10 @@ def by_shape(entries, keys):
     return groups.values()
 
 
-def jobs(data, sets):
+def jobs(data, sets, seeds):
+    if "disguises" in sets:
+        names = reversed(disguises.FAMILIES)  # the slow ones first
+        yield from ((disguised, name, p, seeds) for name in names for p in disguises.PRECISIONS)
     if "hinf" in sets:
         best = json.loads((data / "compleib_hinf.json").read_text())
         yield from ((hinf_plants, own, best) for own in by_shape(compleib(data), hinf.MATRICES))
@@ -242,24 +255,53 @@ def print_designs(results, names):
                 )
 
 
+def print_disguises(results):
+    print("\n| family | problems | right | false statuses | gradients | wrong | refused |")
+    print("|---|---|---|---|---|---|---|")
+    labels = [f"{name}, {p}" for name in disguises.FAMILIES for p in disguises.PRECISIONS]
+    for label in (*labels, "all"):
+        own = [item for item in results if label == "all" or item.group == f"{DISGUISED}: {label}"]
+        errors = np.array([item.slope_error for item in own if item.slope_error is not None])
+        print(
+            f"| {label} | {len(own):,} | {np.mean([item.accepted for item in own]):.1%} "
+            f"| {sum(item.false for item in own)} | {len(errors):,} "
+            f"| {np.sum(errors > disguises.SLOPE_TOLERANCE)} | {np.sum(np.isnan(errors))} |"
+        )
+
+
+def report_failures(batch):
+    for item in batch:
+        wrong = (item.slope_error or 0) > disguises.SLOPE_TOLERANCE
+        if wrong or item.false or not item.accepted:
+            notes = ", false" * item.false + ", wrong gradient" * wrong
+            print(
+                f"{item.group}: {item.name}: {item.status}, {item.steps} steps{notes}", flush=True
+            )
+
+
 def main():
-    names = ["hinf", "compleib", "recipe", "sdplib", "published", "planted", "classic", "units"]
+    with_data = ["hinf", "compleib", "recipe", "sdplib"]
+    names = [*with_data, "published", "planted", "classic", "units", "disguises"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--data", type=Path)
     parser.add_argument("--sets", nargs="+", choices=names, default=names)
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="of the disguises")
+    parser.add_argument("--seeds", type=int, default=1500, help="for each family and precision")
     options = parser.parse_args()
+    if options.data is None and set(with_data) & set(options.sets):
+        parser.error(f"these sets need --data: {', '.join(with_data)}")
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
 
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers already fill the cores
     results = []
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=12) as pool:
-        for batch in pool.imap_unordered(run, jobs(options.data, options.sets)):
+        for batch in pool.imap_unordered(run, jobs(options.data, options.sets, seeds)):
             results += batch
-            for failure in (item for item in batch if not item.accepted):
-                print(
-                    f"{failure.group}: {failure.name}: {failure.status}, {failure.steps} steps",
-                    flush=True,
-                )
+            report_failures(batch)
+    if "disguises" in options.sets:
+        print_disguises([item for item in results if item.group.startswith(DISGUISED)])
+        results = [item for item in results if not item.group.startswith(DISGUISED)]
 
     print("\n| set | solved and checked | median steps |\n|---|---|---|")
     for group in GROUPS:
