@@ -68,9 +68,10 @@ def test_commas_and_spaces_among_the_sizes(read):
     assert read("1\n3\n2,2 -2\n1\n1 1 1 1 1\n").block_sizes == (2, 2, -2)
 
 
-def test_an_integer_section_gives_a_warning(read):
-    with pytest.warns(UserWarning, match="integer.*relaxation"):
-        assert_is_the_sample(read(CLEAN + "*INTEGER\n*1\n"))
+@pytest.mark.parametrize(("section", "word"), [("INTEGER", "integer"), ("RANK1", "rank one")])
+def test_a_section_that_changes_the_problem_gives_a_warning(read, section, word):
+    with pytest.warns(UserWarning, match=f"{word}.*relaxation"):
+        assert_is_the_sample(read(CLEAN + f"*{section}\n*1\n"))
 
 
 @pytest.mark.parametrize("name", ["a.dat", "a.DAT.gz", "a.txt"])

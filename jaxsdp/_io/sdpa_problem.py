@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 
 from .._model.wrappers import PSD, NonNegative
 from .sdpa_parser import Header, Table, parse
-from .sdpa_text import SDPAError, decode, has_integer_section, read_bytes
+from .sdpa_text import SDPAError, decode, read_bytes, sections
 
 # Past this density a matrix product is faster than a scatter, and takes comparable memory.
 _DENSE = 0.05
+_MARKS = {"INTEGER": "unknowns as integer", "RANK1": "blocks as of rank one"}
 
 
 class _Stack(NamedTuple):
@@ -100,7 +101,7 @@ def read_sdpa(path: str | os.PathLike) -> SDPAProblem:
     """Reads a sparse (.dat-s) or dense (.dat) SDPA file, gzipped or not.
 
     A fault in the file raises `SDPAError`, a `ValueError` that names the line and the cause. An
-    `*INTEGER` section gives a warning, and is ignored.
+    `*INTEGER` or `*RANK1` section gives a warning, and is ignored.
     """
     name = os.fsdecode(path)
     try:
@@ -108,9 +109,9 @@ def read_sdpa(path: str | os.PathLike) -> SDPAProblem:
         problem = SDPAProblem(*parse(text, name))
     except SDPAError as error:
         raise SDPAError(f"{name}: {error}") from None
-    if has_integer_section(text):
+    for section in sections(text):
         warnings.warn(
-            f"{name} marks some unknowns as integer, which jaxsdp ignores: it solves the "
+            f"{name} marks some {_MARKS[section]}, which jaxsdp ignores: it solves the "
             "continuous relaxation, whose value is a lower bound.",
             stacklevel=2,
         )

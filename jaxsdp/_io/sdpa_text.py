@@ -25,7 +25,7 @@ _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
 _BARE_COMMA = re.compile(r"[0-9],[0-9]")
 _BARE_SPACE = re.compile(r"[0-9]\s+[-+.0-9]")
 _COMMENT = re.compile(r'(?:^|(?<=[\s})]))["*]')
-_INTEGER_SECTION = re.compile(r"\*[ \t]*INTEGER\*?\s+\*[ \t]*[0-9]")
+_SECTION = re.compile(r"\*[ \t]*(INTEGER|RANK1)\*?\s+\*[ \t]*[0-9]")
 
 
 class SDPAError(ValueError):
@@ -144,6 +144,6 @@ def lines(text: str) -> Iterator[Text]:
             yield Text(number, own)
 
 
-def has_integer_section(text: str) -> bool:
-    """SCIP-SDP lists its integer unknowns in comments."""
-    return bool(_INTEGER_SECTION.search(text))
+def sections(text: str) -> list[str]:
+    """SCIP-SDP lists its integer unknowns, and its blocks of rank one, in comments."""
+    return sorted(set(_SECTION.findall(text)))
