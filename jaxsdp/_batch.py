@@ -136,6 +136,7 @@ def _run_queue(plan: _Plan, report: Callable, solver: Solver, shared: list, batc
 
     order, one = jnp.arange(2 * count, dtype=jnp.int32), jnp.int32(1)
     like = jax.eval_shape(lambda: plan.task(shared, [leaf[0] for leaf in batch]).blank_outcome())
+    like = like._replace(remainder=(like.point.x, like.point.dual))
     blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), like)
     start = _Queue(order, 0 * one, count * one, _SETTINGS.first_steps * one, one, blank)
     return jax.lax.while_loop(lambda queue: queue.head < queue.tail, advance, start).outcomes
@@ -158,7 +159,8 @@ def _finish(plan: _Plan, common: tuple, batch: list[Array], outcomes: Outcome) -
 
     def finish(instance: tuple[list, Outcome]) -> Solution:
         problem = plan.task(shared, instance[0]).problem
-        return eqx.filter(make_solution(solver, problem, instance[1], smoothing), eqx.is_array)
+        solution = make_solution(solver, problem, instance[1], smoothing, plan.throw)
+        return eqx.filter(solution, eqx.is_array)
 
     return jax.lax.map(finish, (batch, outcomes), batch_size=plan.chunk)
 
@@ -174,7 +176,7 @@ def _sharded(run: Callable, mesh: Mesh | AbstractMesh, common: tuple, batch: lis
 
 
 @eqx.filter_jit
-def _solve_batch(
+def _jaxsdp_solve_batch(
     plan: _Plan, solver: Solver, shared: list[Array], batch: list[Array], smoothing: Scalar | None
 ) -> Solution:
     total, mesh = len(batch[0]), plan.mesh
@@ -317,4 +319,6 @@ def solve_batch(
         chunk_size = _default_chunk(each, size)
     chunk = min(int(chunk_size), each)
     plan = _Plan(program, tree, structure.unknowns, chunk, devices, bool(progress), bool(throw))
-    return _solve_batch(plan, solver, shared, batch, read_smoothing(smoothing, structure.dtype))
+    return _jaxsdp_solve_batch(
+        plan, solver, shared, batch, read_smoothing(smoothing, structure.dtype)
+    )

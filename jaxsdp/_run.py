@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.core
@@ -9,23 +10,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._base.control import when
-from ._base.numerics import largest
-from ._base.parts import part
+from ._base.control import select, when
+from ._base.numerics import Scalar, largest, stored
+from ._base.parts import is_traced, part
 from ._base.precision import narrow, widen
 from ._base.sealed import inside, sealed_with_float64
 from ._io.display import show_compiling, show_step
-from ._model.balance import Survey, fitted_units, survey, typical_point
-from ._model.problem import Scale
-from ._solution import Code, first_code
+from ._kkt.certificates import is_usable_proof
+from ._model.balance import Survey, can_fit, fitted_units, survey, typical_point
+from ._model.problem import Problem, Scale
+from ._model.view import View, first_view, idle_entries, view_from
+from ._solution import Code, code, first_code, is_proof
 from ._solvers.solver import Solver
 from ._solvers.task import ColdStart, Outcome, Point, Task
 
 _WIDE_TOLERANCE = 1e-3  # of tol, in float64: the last digits cost a step, and settle the active set
+_FINER = 1e-2  # a view that is no finer than this share of the last shows nothing new
+_MOST_ATTEMPTS = 3  # each resolves about eight more decades
+
+
+class _Attempts(NamedTuple):
+    """A solve is repeated if the point that it reaches shows that its scale was wrong."""
+
+    view: View  # of the next attempt
+    outcome: Outcome  # in the user's units
+    made: Array
+    goes_on: Array
+    far: Array  # the last point seems to be far from the origin, beside the room around it
+
+
+def _seen_from(problem: Problem, view: View) -> Problem:
+    return dataclasses.replace(problem, origin=view.origin, may_idle=view.may_idle)
 
 
 @part
-def _surveyed(task: Task) -> tuple[Task, Survey]:
+def _opened(task: Task) -> tuple[Task, _Attempts]:
     """A float32 problem is solved in float64 where it can be."""
     if task.progress:
         show_compiling()
@@ -33,12 +52,33 @@ def _surveyed(task: Task) -> tuple[Task, Survey]:
     if problem.dtype != task.problem.dtype:
         task = widen(dataclasses.replace(task, tol=task.tol * _WIDE_TOLERANCE))
         task = dataclasses.replace(task, problem=problem)
-    return task, survey(problem, task.x)
+    view = first_view(problem, task.x, may_move=task.rescales)
+    yes = jnp.asarray(True)
+    return task, _Attempts(view, task.blank_outcome(), jnp.int32(0), yes, ~yes)
 
 
 @part
-def _fitted(task: Task, found: Survey) -> Scale:
-    return fitted_units(task.problem, task.x, found)
+def _surveyed(task: Task, attempts: _Attempts) -> tuple[Task, Survey]:
+    """The task about the origin of the view. An origin that has moved is the start too."""
+    view, past, again = attempts.view, attempts.outcome, attempts.made > 0
+    resumes = again & view.is_moved
+    x, cold = (jnp.where(resumes, 0, own - view.origin) for own in (task.x, task.cold.x))
+    near = resumes & (past.point.residual <= jnp.sqrt(task.tol))
+    task = dataclasses.replace(
+        task,
+        problem=_seen_from(task.problem, view),
+        x=x,
+        dual=jnp.where(near, past.point.dual, task.dual),
+        cold=ColdStart(cold, cold),
+        max_rounds=attempts.goes_on * task.max_rounds,
+        past=(past.steps, past.history),
+    )
+    return task, survey(task.problem, x, view)
+
+
+@part
+def _fitted(task: Task, found: Survey, view: View) -> Scale:
+    return fitted_units(task.problem, task.x, found, view)
 
 
 def _cold_start(task: Task, units: Scale, changed: Array) -> ColdStart:
@@ -61,18 +101,78 @@ def _in_units(task: Task, units: Scale, changed: Array) -> Task:
     )
 
 
-def _in_own_units(outcome: Outcome, units: Scale) -> Outcome:
-    (x, dual, objective, *verdict), history = outcome.point, outcome.history
-    point = Point(x * units.x, dual * units.dual, objective * units.f, *verdict)
-    if history is not None:
-        history = dataclasses.replace(history, objective=history.objective * units.f)
-    return outcome._replace(point=point, history=history, natural=units)
+def _with_best_proof(outcome: Outcome, tol: Scalar) -> Outcome:
+    """A proof that rounding kept short of exact stands if nothing near a feasible point was met."""
+    if outcome.certificate is None:
+        return outcome
+    stands = is_usable_proof(outcome.certificate.error) & ~is_proof(outcome.code)
+    stands &= ~outcome.incumbent.feasible & (outcome.point.residual > jnp.sqrt(tol))
+    proved = outcome._replace(point=outcome.certificate.point, code=code(Code.infeasible))
+    return select(stands, proved, outcome)
+
+
+def _in_own_units(outcome: Outcome, units: Scale, view: View) -> Outcome:
+    x, dual, objective, *verdict = outcome.point
+    point = Point(x * units.x + view.origin, dual * units.dual, objective * units.f, *verdict)
+    return outcome._replace(point=point, natural=units, origin=view.origin)
+
+
+def _replaces(new: Outcome, attempts: _Attempts, tol: Scalar) -> Array:
+    """Far from the origin, the later attempt's stricter judge may withdraw an earlier claim."""
+    before, after = attempts.outcome.point.residual, new.point.residual
+    better = is_proof(new.code) | (after <= jnp.clip(before, tol, jnp.sqrt(tol)))
+    return better | (attempts.made == 0) | (attempts.far & (before <= jnp.sqrt(tol)))
+
+
+@part
+def _concluded(
+    task: Task, attempts: _Attempts, outcome: Outcome, units: Scale
+) -> tuple[_Attempts, Array]:
+    """Takes the outcome of an attempt, and looks at the problem from its point.
+
+    It also says whether the attempt may have failed for its choice of idle constraints.
+    """
+    view, past = attempts.view, attempts.outcome
+    new = _in_own_units(_with_best_proof(outcome, task.tol), units, view)
+    if not task.rescales:
+        return attempts._replace(outcome=new, goes_on=jnp.asarray(False)), jnp.asarray(False)
+    best = select(_replaces(new, attempts, task.tol), new, past)
+    best = best._replace(steps=new.steps, history=new.history, interrupted=new.interrupted)
+    solved, made = new.point.residual <= task.tol, attempts.made + 1
+    may_go_on = jnp.isfinite(new.point.residual) & ~is_proof(new.code) & (made < _MOST_ATTEMPTS)
+    may_go_on &= solved | ~new.interrupted
+    following, far = view_from(task.problem, new.point.x, new.point.residual)
+    finer = ~view.is_moved | (largest(following.size) < _FINER * largest(view.size))
+    after = _Attempts(following, best, made, may_go_on & following.is_moved & finer, far)
+    return after, may_go_on & ~solved & ~following.is_moved & ~view.is_moved
+
+
+@part
+def _with_other_idlers(task: Task, attempts: _Attempts, before: View) -> _Attempts:
+    """After a failure with idle constraints, tries none; and else those that its point shows."""
+    views = jax.tree.map(lambda *both: jnp.stack(both), before, attempts.view)
+    first, second = jax.vmap(functools.partial(idle_entries, task.problem))(views)
+    view = attempts.view._replace(may_idle=~jnp.any(first))
+    return attempts._replace(view=view, goes_on=jnp.any(first | second))
+
+
+def _attempt(solver: Solver, task: Task, attempts: _Attempts) -> _Attempts:
+    own, found = _surveyed(task, attempts)
+    units = when(found.unbalanced, lambda _: _fitted(own, found, attempts.view), found.own)
+    outcome = solver._run(_in_units(own, units, found.unbalanced))
+    after, doubt = _concluded(task, attempts, outcome, units)
+    if not task.rescales:
+        return after
+    return when(doubt, lambda after: _with_other_idlers(task, after, attempts.view), after)
 
 
 def _rounded(outcome: Outcome, dtype: np.dtype) -> Outcome:
+    pair = outcome.point.x, outcome.point.dual
     if outcome.point.x.dtype == dtype:
-        return outcome
-    outcome = narrow(outcome, dtype)
+        return outcome._replace(remainder=jax.tree.map(jnp.zeros_like, pair))
+    # Without the barrier, XLA may drop a rounding that is undone at once.
+    remainder = jax.tree.map(jnp.subtract, pair, widen(stored(narrow(pair, dtype))))
+    outcome = narrow(outcome._replace(remainder=remainder), dtype)
     point = outcome.point
     in_range = jnp.isfinite(largest(point.x) + largest(point.dual) + point.objective)
     residual = jnp.where(in_range, point.residual, jnp.inf)
@@ -82,12 +182,14 @@ def _rounded(outcome: Outcome, dtype: np.dtype) -> Outcome:
 
 
 @part
-def _reported(task: Task, outcome: Outcome, units: Scale) -> Outcome:
-    """In the user's units and precision. The residual decides between the statuses."""
-    outcome = _rounded(_in_own_units(outcome, units), task.problem.dtype)
+def _reported(task: Task, outcome: Outcome) -> Outcome:
+    """In the user's precision. The residual decides between the statuses."""
+    outcome = _rounded(outcome, task.problem.dtype)
     if task.problem.structure.bounds.any():
         dual = task.problem.linearize(outcome.point.x).where_present(outcome.point.dual)
-        outcome = outcome._replace(point=outcome.point._replace(dual=dual))
+        assert outcome.remainder is not None
+        remainder = outcome.remainder[0], jnp.where(dual == 0, 0, outcome.remainder[1])
+        outcome = outcome._replace(point=outcome.point._replace(dual=dual), remainder=remainder)
     residual, reason, history = outcome.point.residual, outcome.code, outcome.history
     verdict = first_code(
         (reason == Code.unbounded, Code.unbounded),
@@ -106,9 +208,16 @@ def _reported(task: Task, outcome: Outcome, units: Scale) -> Outcome:
 
 
 def _run(solver: Solver, task: Task) -> Outcome:
-    wide, found = _surveyed(task)
-    units = when(found.unbalanced, lambda _: _fitted(wide, found), found.own)
-    outcome = _reported(task, solver._run(_in_units(wide, units, found.unbalanced)), units)
+    rescales = solver._rescales(task.problem) and can_fit(task.problem)
+    wide, attempts = _opened(dataclasses.replace(task, rescales=rescales))
+    attempt = functools.partial(_attempt, solver, wide)
+    if rescales and is_traced(attempts):
+        attempts = jax.lax.while_loop(lambda own: own.goes_on, attempt, attempts)
+    else:
+        attempts = attempt(attempts)
+        while rescales and attempts.goes_on:
+            attempts = attempt(attempts)
+    outcome = _reported(task, attempts.outcome)
     if task.progress:
         show_step(outcome.steps, -1, outcome.point.residual)
     return outcome

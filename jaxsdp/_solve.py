@@ -12,11 +12,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree
 
-from ._base.numerics import Scalar, default_tolerance, epsilon
+from ._base.numerics import Packed, Scalar, Unknowns, default_tolerance, epsilon
 from ._base.parts import can_run_in_parts, is_traced
 from ._base.precision import narrow, widen
 from ._base.sealed import sealed, sealed_with_float64
-from ._derivatives.implicit import Solved, attach_derivative
+from ._derivatives.error import most_error
+from ._derivatives.implicit import Options, Solved, attach_derivative
 from ._linear.sparse import find_entries
 from ._model.frontend import OMITTED, build_problem, pack, read_dual
 from ._model.problem import Problem
@@ -52,6 +53,21 @@ def _tolerance(tol: ArrayLike | None, dtype: np.dtype) -> Scalar:
     return _number(default_tolerance(dtype) if tol is None else tol, "tol", dtype, least, cure)
 
 
+def _read_warm_start(problem: Problem, warm_start: Any) -> tuple[Unknowns, Packed]:
+    if not isinstance(warm_start, Solution):
+        raise TypeError("warm_start must be a Solution. To give a point, use x0 and dual0.")
+    layout = problem.structure.unknowns
+    try:
+        x = pack(layout, layout.arrays(warm_start.x, "warm_start.x", "x0"), problem.dtype)
+        return x, read_dual(problem, warm_start.dual, "warm_start.dual")
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"{error} warm_start seems to come from another problem, or from a batch. It needs the "
+            "same unknowns and constraints. If only the constraints differ, leave it out and pass "
+            "its x as x0, wrapped as before."
+        ) from None
+
+
 def make_task(
     f: Callable,
     g: Callable | None,
@@ -73,15 +89,12 @@ def make_task(
     if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps must be a Python integer, at least 0, not {max_steps!r}.")
     problem, cold = build_problem(f, g, x0, args)
-    x, dtype, layout = cold, problem.dtype, problem.structure.unknowns
+    x, dtype = cold, problem.dtype
     dual = _known(np.zeros(problem.cone.dimension), dtype)
     if dual0 is not None:
         dual = read_dual(problem, dual0, "dual0")
     if warm_start is not None:
-        if not isinstance(warm_start, Solution):
-            raise TypeError("warm_start must be a Solution. To give a point, use x0 and dual0.")
-        x = pack(layout, layout.arrays(warm_start.x, "warm_start.x", "x0"), dtype)
-        dual = read_dual(problem, warm_start.dual, "warm_start.dual")
+        x, dual = _read_warm_start(problem, warm_start)
     return Task(
         dataclasses.replace(problem, entries=find_entries(problem)),
         x,
@@ -106,16 +119,25 @@ def read_smoothing(smoothing: ArrayLike | None, dtype: np.dtype) -> Scalar | Non
 
 @sealed_with_float64
 def make_solution(
-    solver: Solver, problem: Problem, outcome: Outcome, smoothing: Scalar | None
+    solver: Solver, problem: Problem, outcome: Outcome, smoothing: Scalar | None, throw: bool
 ) -> Solution:
     """The outcome as the user's pytrees, differentiable in the problem's parameters."""
     point, success = outcome.point, outcome.code == Code.success
     usable = success | (outcome.code == Code.inaccurate)
-    units, smoothing = (outcome.natural, outcome.start), jax.lax.stop_gradient(smoothing)
-    solved = Solved(point.x, point.dual, point.objective, *units, usable, smoothing)
+    assert outcome.origin is not None and outcome.remainder is not None
+    units, smoothing = (
+        (outcome.natural, outcome.start, outcome.origin),
+        jax.lax.stop_gradient(smoothing),
+    )
+    solved = Solved(*point[:3], *units, success, usable, smoothing)
+    options = Options(solver._linear(), most_error(problem.dtype), throw)
     wide = problem.widened()
-    solved = solved if wide.dtype == problem.dtype else widen(solved)
-    x, dual, objective = narrow(attach_derivative(wide, solver._linear(), solved), problem.dtype)
+    if wide.dtype != problem.dtype:
+        # The derivative is taken at the point that was solved for, before it was rounded.
+        solved, (of_x, of_dual) = widen((solved, outcome.remainder))
+        of_x, of_dual = jnp.where(usable, of_x, 0), jnp.where(usable, of_dual, 0)
+        solved = solved._replace(x=solved.x + of_x, dual=solved.dual + of_dual)
+    x, dual, objective = narrow(attach_derivative(wide, options, solved), problem.dtype)
     x, dual = problem.trees(x, dual)
     status = to_status(outcome.code, point.feasible)
     return Solution(
@@ -148,9 +170,10 @@ def without_gradient(tree: PyTree) -> PyTree:
 
 
 @eqx.filter_jit
-def _solve(solver: Solver, task: Task, smoothing: Scalar | None) -> Solution:
+def _jaxsdp_solve(solver: Solver, task: Task, smoothing: Scalar | None, throw: bool) -> Solution:
+    """`Program.has_solve` knows a solve inside f by this name."""
     outcome = run_task(*without_gradient((solver, task)))
-    return make_solution(solver, task.problem, outcome, smoothing)
+    return make_solution(solver, task.problem, outcome, smoothing, throw)
 
 
 def solve(
@@ -207,8 +230,8 @@ def solve(
     values = without_gradient(task) if is_traced(task) else task
     if can_run_in_parts((solver, values)):
         outcome = run_in_parts(solver, values)
-        solution = make_solution(solver, task.problem, outcome, smoothing)
+        solution = make_solution(solver, task.problem, outcome, smoothing, bool(throw))
         throw = throw and int(outcome.code) != Code.success
     else:
-        solution = _solve(solver, task, smoothing)
+        solution = _jaxsdp_solve(solver, task, smoothing, bool(throw))
     return raise_on_failure(solution) if throw else solution

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse
 
 import jaxsdp
-from jaxsdp import PSD, Hermitian, NonNegative, SecondOrder, Symmetric
+from jaxsdp import PSD, Hermitian, NonNegative, SecondOrder, Symmetric, Zero
+from jaxsdp._model.frontend import OMITTED, build_problem
 
 GOOD = {"f": jnp.sum, "g": lambda x: {"box": NonNegative(x)}, "x0": np.ones(3)}
 SPARSE = scipy.sparse.csr_array(np.eye(3))
@@ -44,6 +45,15 @@ BIG = {"g": lambda X: X, "x0": Symmetric(np.eye(300))}
         ({"dual0": {"box": np.ones(2)}}, r"dual0.*g\(x\)\['box'\] has shape \(2,\), not \(3,\)"),
         ({"dual0": np.ones(3)}, "dual0 must have the structure"),
         ({"warm_start": np.ones(3)}, "warm_start must be a Solution"),
+        ({"g": lambda x: NonNegative(x <= 1)}, r"g\(x\) is a comparison.*NonNegative\(b - a\)"),
+        ({"g": lambda x: [Zero(x.sum() == 1)]}, r"g\(x\)\[0\] is a comparison.*Zero\(a - b\)"),
+        ({"g": lambda x: jnp.diag(x) >= 0}, r"is a comparison.*PSD\(A - B\)"),
+        ({"f": lambda x: x[0] > 0}, "value of f is a comparison"),
+        ({"g": lambda x: jnp.diag(x) >> 0}, r"g uses >>.*PSD\(A - B\)"),
+        ({"g": lambda x: np.diag(x)}, "g passes x or args to NumPy.*jnp"),
+        ({"g": lambda x: NonNegative(0 <= x[0] <= 1)}, "g needs the value of x.*chained"),
+        ({"f": lambda x: max(x)}, "f needs the value of x"),
+        ({"g": lambda x: x[0] * jnp.eye(10**6)}, "500,000,500,000 constraint entries.*GB.*split"),
         ({"tol": 1e-17}, "tol=1e-17 is out of reach"),
         ({"tol": float("nan")}, "tol=nan"),
         ({"tol": 1e-8, "x0": np.ones(3, np.float32)}, "float32.*jax_enable_x64"),
@@ -58,6 +68,21 @@ BIG = {"g": lambda X: X, "x0": Symmetric(np.eye(300))}
 def test_solve_refuses(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jax.eval_shape(lambda: jaxsdp.solve(**(GOOD | changes)))
+
+
+@pytest.mark.parametrize("changes", [{"x0": np.ones(4)}, {"g": NonNegative}])
+def test_a_warm_start_from_another_problem(changes):
+    other = jaxsdp.Layer(lambda x, _: x[0], lambda x, _: GOOD["g"](x), GOOD["x0"]).init(None)
+    with pytest.raises((TypeError, ValueError), match="another problem.*pass its x as x0"):
+        jaxsdp.solve(**(GOOD | changes), warm_start=other)
+
+
+def test_only_a_solve_of_jaxsdp_counts_as_one():
+    def has_solve(f):
+        return build_problem(f, None, np.ones(2), OMITTED)[0].structure.f.has_solve
+
+    assert not has_solve(lambda x: jax.scipy.linalg.solve(jnp.diag(x), x, assume_a="pos")[0])
+    assert has_solve(lambda x: jaxsdp.solve(lambda y: jnp.sum((y - x) ** 2), None, x).x[0])
 
 
 @pytest.mark.parametrize(

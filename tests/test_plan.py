@@ -32,7 +32,7 @@ def outcome(residual, reason=Code.stalled, rounds=1, steps=5, incumbent=None):
 
 
 def start(plan):
-    return plan.start(outcome(jnp.inf, Code.running, rounds=0))
+    return plan.start(outcome(jnp.inf, Code.running, rounds=0, steps=0))
 
 
 def newton(plan, state, residual, reason=Code.stalled, gap=1.0, minimum=False):
@@ -75,10 +75,14 @@ def conclusion(plan, state, max_steps=1000):
         (NONCONVEX, Code.unattained, "barrier"),
         (NONCONVEX, Code.unbounded, "barrier"),
         (NONCONVEX, Code.nonfinite, "barrier"),
-        (PROJECTION, Code.stalled, "convex barrier barrier_resumed bold_barrier bold_resumed"),
+        (
+            PROJECTION,
+            Code.stalled,
+            "convex feasibility barrier barrier_resumed bold_barrier bold_resumed",
+        ),
         (PROJECTION, Code.infeasible, "convex"),
-        (LINEAR, Code.stalled, "convex convex_again"),
-        (WARM, Code.stalled, "warm_convex convex convex_again"),
+        (LINEAR, Code.stalled, "convex feasibility convex_again"),
+        (WARM, Code.stalled, "warm_convex convex feasibility convex_again"),
         (LARGE, Code.stalled, "fallback"),
         (BARRIER_ONLY, Code.stalled, "barrier barrier_resumed bold_barrier bold_resumed"),
     ],
@@ -171,8 +175,8 @@ def test_a_long_warm_try_does_not_cost_the_second_cold_one():
 def test_newton_steps_come_first_after_all_if_the_convex_stage_declines():
     state = globally(CURVED, start(CURVED), 1e3, steps=0)
     assert state.stage == Stage.newton and state.outcome.rounds == 0 and not state.minimum
-    assert newton(CURVED, state, 1.0).stage == Stage.barrier
-    assert globally(CURVED, start(CURVED), 1e3).stage == Stage.barrier
+    assert newton(CURVED, state, 1.0).stage == Stage.feasibility
+    assert globally(CURVED, start(CURVED), 1e3, feasible=True).stage == Stage.barrier
 
 
 def test_infeasible_keeps_its_evidence_until_a_later_run_refutes_it():

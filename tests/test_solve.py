@@ -80,7 +80,7 @@ def test_failure_raises_with_advice_or_returns_the_best_point():
     C = correlation.random_matrices(1, 5)[0]
     with pytest.raises(Exception, match="Raise max_steps"):
         jax.block_until_ready(correlation.solve(C, max_steps=1))
-    cut = [correlation.solve(C, max_steps=steps, throw=False) for steps in range(3)]
+    cut = [correlation.solve(C, max_steps=steps, tol=1e-7, throw=False) for steps in range(3)]
     errors = [np.abs(solution.x - correlation.reference(C)).max() for solution in cut]
     assert [own.status_name for own in cut] == ["max_steps", "max_steps", "inaccurate"]
     assert errors[2] < errors[1] < errors[0] and np.all(np.diff([own.residual for own in cut]) < 0)

@@ -34,7 +34,7 @@ def derivative(linear):
     solver = jaxsdp.Auto(linear=linear)
 
     def loss(solution, data, outcome):
-        found = make_solution(solver, task(solver, solution, data).problem, outcome, None)
+        found = make_solution(solver, task(solver, solution, data).problem, outcome, None, True)
         return WEIGHTS @ found.x, found
 
     return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -17,7 +18,6 @@ from jaxtyping import Array, ArrayLike
 from .._base.control import select
 from .._base.numerics import Packed, Scalar, Unknowns, join, parts
 from .._base.settings import Settings, by_precision
-from .._cones.product import Frame
 from .._kkt.geometry import Joint
 from .._linear.choice import Linear, stabilized_systems
 from .._linear.least_norm import least_norm
@@ -26,13 +26,27 @@ from .._model.problem import Problem, Scale
 from .._model.taylor import expansion, is_dear, with_objective
 from .._model.tracing import of_some
 from .central_path import center, kkt_map
+from .error import CAUSES, checked_inverse
+from .linearization import Linearization
 from .primitive import with_derivative
 from .stratum import stratum_at
 from .units import solution_units
 
+_MESSAGES = [
+    f"jaxsdp: the solve succeeded, but the derivative of its solution cannot be trusted: {own}. "
+    "With throw=False it is NaN. The derivative of the objective is not affected."
+    for own in CAUSES
+]
+
 
 class _Settings(Settings):
     stabilizer: float = by_precision(1e-7, 1e-3)  # smaller refines faster, until rounding rules
+
+
+class Options(NamedTuple):
+    linear: Linear
+    most_error: float
+    throw: bool
 
 
 class Solved(NamedTuple):
@@ -43,65 +57,72 @@ class Solved(NamedTuple):
     objective: Scalar
     natural: Scale
     start: Scale
+    origin: Unknowns
+    success: Array
     usable: Array
     smoothing: Scalar | None
 
 
-class _Local(NamedTuple):
-    """The scaled point at which the derivative is taken, with its factored system."""
-
-    problem: Problem
-    x: Unknowns
-    dual: Packed
-    barrier: ArrayLike  # μ
-    cutoff: Scalar
-    frame: Frame
-    system: StabilizedSystem
-
-
 def _in_own_units(problem: Problem, solved: Solved) -> Problem:
-    natural, problem = solved.natural, dataclasses.replace(problem, natural=solved.natural)
+    natural = solved.natural
+    problem = dataclasses.replace(problem, natural=natural, origin=solved.origin)
     barrier = 0.0 if solved.smoothing is None else solved.smoothing / natural.f
-    point = solved.x / natural.x, solved.dual / natural.dual
+    point = (solved.x - solved.origin) / natural.x, solved.dual / natural.dual
     return problem.scaled(solution_units(problem, *point, solved.start, barrier))
+
+
+class _Local(NamedTuple):
+    """The point at which the derivative is taken, with its factored system."""
+
+    point: Linearization
+    barrier: ArrayLike  # μ
+    system: StabilizedSystem
 
 
 def _localize(problem: Problem, scale: Scale, linear: Linear, solved: Solved) -> _Local:
     """At the solution, or with smoothing at the point of the central path."""
     sigma, systems = _Settings.of(problem.dtype).stabilizer, stabilized_systems(problem, linear)
-    x, dual, barrier = solved.x / scale.x, solved.dual / scale.dual, None
+    x, dual, barrier = (solved.x - solved.origin) / scale.x, solved.dual / scale.dual, None
     if solved.smoothing is not None:
         barrier = solved.smoothing / scale.f
         x, dual = center(problem, systems, x, dual, barrier)
-    _, frame, slopes, cutoff = stratum_at(problem, x, dual, barrier)
-    system = systems(problem, (x, dual), frame, slopes, sigma, sigma)
-    return _Local(problem, x, dual, 0.0 if barrier is None else barrier, cutoff, frame, system)
+    stratum = stratum_at(problem, x, dual, barrier)
+    system = systems(problem, (x, dual), stratum.frame, stratum.slopes, sigma, sigma)
+    point = Linearization(problem, x, dual, stratum)
+    return _Local(point, 0.0 if barrier is None else barrier, system)
 
 
-def _inverse(local: _Local, usable: Array, transposed: bool, _: object, target: Joint) -> Joint:
-    """Solves with the Jacobian of F, which is the symmetric system between two shears."""
-    system, frame, split = local.system, local.frame, len(local.x)
-    a, b = parts(target, split)
-    a = a if transposed else a - system.model.pull(b)
-    symmetric = join(a, system.root * frame.rotate(b))
-    v, y = parts(least_norm(system, local.cutoff, usable, symmetric), split)
-    z = frame.unrotate(system.root * y) - b
-    return join(v, z - system.model.push(v) if transposed else z)
+def _solve(
+    local: _Local, solved: Solved, options: Options, transposed: bool, _: object, target: Joint
+) -> Joint:
+    """The derivative of a `success` is right, or else it raises or is NaN."""
+
+    def solve(wanted: ArrayLike, symmetric: Joint) -> Joint:
+        cutoff = local.point.stratum.cutoff
+        return least_norm(local.system, cutoff, solved.usable & wanted, symmetric)
+
+    if solved.smoothing is not None:
+        return local.point.inverse(functools.partial(solve, True), transposed, target)
+    result, errors = checked_inverse(local.point, solve, transposed, target)
+    refused = solved.success & (jnp.max(errors) > options.most_error)
+    if options.throw:
+        return eqx.branched_error_if(result, refused, jnp.argmax(errors), _MESSAGES)
+    return jnp.where(refused, jnp.nan, result)
 
 
-def _response(local: _Local, usable: Array, F: Callable, point: tuple, drift: tuple) -> tuple:
+def _response(solve: Callable, F: Callable, point: tuple, drift: tuple) -> tuple:
     """The changes of x and Z that cancel a change `drift` of F."""
 
     def jacobian(direction: Joint) -> Joint:
-        return join(*jax.jvp(F, point, parts(direction, len(local.x)))[1])
+        return join(*jax.jvp(F, point, parts(direction, len(point[0])))[1])
 
-    forward, backward = (functools.partial(_inverse, local, usable, flag) for flag in (False, True))
+    forward, backward = (functools.partial(solve, flag) for flag in (False, True))
     change = jax.lax.custom_linear_solve(jacobian, -join(*drift), forward, backward)
-    return parts(change, len(local.x))
+    return parts(change, len(point[0]))
 
 
 def _rule(
-    linear: Linear, tree: Any, result: list, leaves: list, changes: list
+    options: Options, tree: Any, result: list, leaves: list, changes: list
 ) -> tuple[Unknowns, Packed, Scalar]:
     """The changes of x, Z and the objective, for changes of the problem's parameters."""
     given, solved = jax.lax.stop_gradient(jax.tree.unflatten(tree, leaves))
@@ -110,30 +131,32 @@ def _rule(
     fixed = _in_own_units(cheap, solved)
     scale = fixed.scale
     assert scale is not None
-    local = _localize(fixed, scale, linear, solved)
+    local = _localize(fixed, scale, options.linear, solved)
+    frame, barrier = local.point.stratum.frame, local.barrier
     # These differences are zero, and carry the derivatives that the next order needs.
-    x = local.x + (result[0] - solved.x) / scale.x
-    dual = local.dual + (result[1] - solved.dual) / scale.dual
+    x = local.point.x + (result[0] - solved.x) / scale.x
+    dual = local.point.dual + (result[1] - solved.dual) / scale.dual
 
     def problem_with(*leaves: Array) -> Problem:
         parameters = jax.tree.unflatten(tree, leaves)[0].parameters
-        return dataclasses.replace(local.problem, structure=given.structure, parameters=parameters)
+        return dataclasses.replace(fixed, structure=given.structure, parameters=parameters)
 
     def conditions(*leaves: Array) -> tuple[tuple[Unknowns, Packed], Scalar]:
         """F and L."""
         problem = problem_with(*leaves)
         f, g = problem.evaluate(x)
-        return kkt_map(problem, local.frame, local.barrier, x, dual), f - dual @ g
+        return kkt_map(problem, frame, barrier, x, dual), f - dual @ g
 
     moving = [index for index, change in enumerate(changes) if change is not None]
     values, tangents = ([own[index] for index in moving] for own in (leaves, changes))
     _, (drift, objective) = jax.jvp(of_some(conditions, leaves, moving), values, tangents)
-    F = functools.partial(kkt_map, problem_with(*leaves), local.frame, local.barrier)
-    dx, dz = _response(local, solved.usable, F, (x, dual), drift)
+    F = functools.partial(kkt_map, problem_with(*leaves), frame, barrier)
+    solve = functools.partial(_solve, local, solved, options)
+    dx, dz = _response(solve, F, (x, dual), drift)
     return dx * scale.x, dz * scale.dual, objective * scale.f
 
 
-def attach_derivative(problem: Problem, linear: Linear, solved: Solved) -> tuple:
+def attach_derivative(problem: Problem, options: Options, solved: Solved) -> tuple:
     """x, Z and the objective as differentiable functions of the problem's parameters.
 
     An instance that is not `usable` is cut off at both ends, so that no NaN gets out of it in
@@ -150,6 +173,6 @@ def attach_derivative(problem: Problem, linear: Linear, solved: Solved) -> tuple
 
     problem = dataclasses.replace(problem, parameters=only_if_usable(problem.parameters))
     leaves, tree = jax.tree.flatten((problem, solved))
-    rule = functools.partial(_rule, linear, tree)
+    rule = functools.partial(_rule, options, tree)
     values = solved.x, solved.dual, solved.objective
     return only_if_usable(tuple(with_derivative(rule, values, leaves)))

@@ -26,6 +26,7 @@ from .._model.units import PROBES, constraint_change
 
 class _Settings(Settings):
     floor: float = 1e-3  # of the unit of f at the start: stands in for terms that all vanish
+    cancelling: float = 1e2  # the most that the multipliers' forces count, over ∇f
     passes: int = 3  # of Ruiz's equilibration of ∇²L
     longest: float = 1e6  # the most that a unit grows because little depends on its unknown
     least_row: float = by_precision(1e-14, 1e-6)  # of the largest in a block: the rest is rounding
@@ -76,9 +77,16 @@ def solution_units(
     both say little, as for one that is zero, the unit that it had at the `start` decides.
     """
     settings, size = _Settings.of(x.dtype), jnp.abs(x)
+    if problem.origin is not None:
+        # An origin that has moved lies at the solution, or near it.
+        size += jnp.any(problem.origin != 0) * jnp.minimum(start.x, 1)
     model, hessian = problem.linearize(x), problem.hessian(x, dual)
     force = jnp.abs(model.gradient) + _row_sizes(model.pull, dual)
-    f = largest(size * jnp.maximum(force, _row_sizes(hessian, size)))
+    # With no interior, huge multipliers cancel one another, and say nothing of f.
+    useful = jnp.minimum(
+        largest(size * force), settings.cancelling * largest(size * model.gradient)
+    )
+    f = jnp.maximum(useful, largest(size * _row_sizes(hessian, size)))
     f = jnp.maximum(jnp.maximum(f, least), settings.floor * jnp.minimum(start.f, 1))
     unit = _flattened(problem, hessian, f, jnp.minimum(jnp.minimum(start.x, 1), f / force))
     unit = jnp.maximum(unit, size)

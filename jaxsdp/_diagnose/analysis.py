@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.numerics import Packed, Scalar, Unknowns, largest, norm, probes
+from .._base.control import select
+from .._base.numerics import Packed, Scalar, Unknowns, divide, largest, norm, probes
 from .._base.sealed import sealed
 from .._cones.product import Frame
 from .._kkt.geometry import differential, pair_at
@@ -20,7 +21,9 @@ from .._model.balance import natural_units
 from .._model.frontend import OMITTED, build_problem, read_dual
 from .._model.layout import inertia, spectra
 from .._model.problem import Problem, Scale
+from .._model.terms import row_terms
 from .._model.units import PROBES, constraint_change, measure_scale
+from .._model.view import View, first_view, view_from
 from .conditions import (
     Thresholds,
     beta_pencil,
@@ -52,9 +55,24 @@ class _Local(NamedTuple):
     solver_units: tuple[Scale, Scale]  # the natural ones, and those of a start here
 
 
-def _residual(problem: Problem, x: Unknowns, dual: Packed) -> tuple[Scalar, tuple[Scale, Scale]]:
+@sealed
+def _recentered(problem: Problem, x: Unknowns, dual: Packed) -> tuple[Problem, Unknowns, View]:
+    """About x itself, if that is far from the origin beside the room that the constraints leave."""
+    model = problem.linearize(x)
+    terms = jnp.abs(dual) @ row_terms(model.push, x[None])[0]
+    gap = sum(jnp.sum(jnp.abs(jnp.sum(own, 1))) for own in problem.cone.split(dual * model.g))
+    error = divide(gap, terms)
+    seen, _ = view_from(problem, x, error)
+    clear = largest(seen.size) > DiagnoseSettings.of(x.dtype).clear_slack * error * largest(x)
+    view = select(seen.is_moved & clear, seen, first_view(problem, x, may_move=True))
+    return dataclasses.replace(problem, origin=view.origin), x - view.origin, view
+
+
+def _residual(
+    problem: Problem, x: Unknowns, dual: Packed, view: View
+) -> tuple[Scalar, tuple[Scale, Scale]]:
     """As a solve judges it, with the nearest points of the cones; and the units it does so in."""
-    units, cone = natural_units(problem, x), problem.cone
+    units, cone = natural_units(problem, x, view), problem.cone
     problem, x = dataclasses.replace(problem, natural=units), x / units.x
     start = measure_scale(problem, x, jnp.ones_like(x), jnp.asarray(False))
     dual = cone.decompose(-dual / units.dual).negative_part()
@@ -63,11 +81,12 @@ def _residual(problem: Problem, x: Unknowns, dual: Packed) -> tuple[Scalar, tupl
 
 
 @sealed
-def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
+def _look(problem: Problem, x: Unknowns, dual: Packed, view: View) -> _Local:
     cone, model, layout = problem.cone, problem.linearize(x), problem.structure.unknowns
     tiny = DiagnoseSettings.of(x.dtype).tiny
-    overall = jnp.where(largest(x) > tiny, largest(x), 1)
-    own = [jnp.full_like(x[span], largest(x[span])) for span in layout.slices.values()]
+    extent = jnp.where(view.is_moved, view.size, x)
+    overall = jnp.where(view.is_moved | (largest(x) > tiny), largest(extent), 1)
+    own = [jnp.full_like(x[span], largest(extent[span])) for span in layout.slices.values()]
     unit = jnp.concatenate([jnp.where(size > tiny, size, overall) for size in own])
     directions = probes(PROBES, problem.size) * unit
     g_size = cone.per_member(
@@ -80,7 +99,7 @@ def _look(problem: Problem, x: Unknowns, dual: Packed) -> _Local:
     scale = Scale(unit, jnp.where(f_size > 0, f_size, 1), g_unit)
 
     primal, multiplier = cone.decompose(model.g / scale.g), cone.decompose(-dual / scale.dual)
-    residual, units = _residual(problem, x, dual)
+    residual, units = _residual(problem, x, dual, view)
     residual = jnp.maximum(residual, jnp.max(multiplier.signed, initial=0.0))
     is_kkt = residual <= DiagnoseSettings.of(x.dtype).kkt
 
@@ -283,10 +302,11 @@ def diagnose(
 
     The unknowns and the constraints' entries may number 3,000 together.
     """
-    problem, point = build_problem(f, g, x, args, root="x")
-    _check_options(problem, threshold, margins)
-    multipliers = read_dual(problem, dual, "dual")
-    local = _look(problem, point, multipliers)
+    written, given = build_problem(f, g, x, args, root="x")
+    _check_options(written, threshold, margins)
+    multipliers = read_dual(written, dual, "dual")
+    problem, point, view = _recentered(written, given, multipliers)
+    local = _look(problem, point, multipliers, view)
     _check_values(local)
 
     noise, clear = _default_margins(problem, point, local)
@@ -313,5 +333,5 @@ def diagnose(
         is_kkt=bool(local.is_kkt),
         unique_multipliers=unique if local.is_kkt else None,
         descent_direction=found["sosc"].direction if saddle else None,
-        warnings=_warnings(problem, point, local, limits),
+        warnings=_warnings(written, given, local, limits),
     )

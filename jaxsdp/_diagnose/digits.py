@@ -12,9 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.numerics import Packed, Unknowns, divide, epsilon, join, largest, norm, parts
+from .._base.numerics import Packed, Unknowns, divide, epsilon, largest, norm, parts
 from .._base.precision import narrow, widen
 from .._base.sealed import sealed_with_float64
+from .._derivatives.error import (
+    CAUSES,
+    POLE,
+    ROUGH,
+    UNRESOLVED,
+    after_step,
+    may_matter,
+    pole_condition,
+)
+from .._derivatives.linearization import Linearization
 from .._derivatives.stratum import stratum_at
 from .._derivatives.units import solution_units
 from .._linear.dense import hessian_matrix, rotated_jacobian
@@ -27,13 +37,13 @@ class _Response(NamedTuple):
     rows: Array  # one for each unknown
     freedom: Unknowns  # the share of each unknown that lies in the null space
     kink: Array
-    error: Array  # that rounding and the residual leave in any case, relative
+    errors: Array  # relative, and shared by all the unknowns: one for each of the `CAUSES`
 
 
 def _response(problem: Problem, point: tuple, varied: Array) -> tuple[tuple, _Response]:
     """With the point after a Newton step."""
     settings, (x, dual), size = DiagnoseSettings.of(problem.dtype), point, problem.size
-    pair, frame, slopes, cutoff = stratum_at(problem, x, dual, None)
+    pair, frame, slopes, cutoff = stratum = stratum_at(problem, x, dual, None)
     slopes = jnp.where(varied & frame.normal(), settings.other_slope, slopes)
     model, root = problem.linearize(x), jnp.sqrt(jnp.maximum(1 - slopes, 0))
     B, hessian = rotated_jacobian(problem, model, frame) * root, problem.hessian(x, dual)
@@ -42,21 +52,24 @@ def _response(problem: Problem, point: tuple, varied: Array) -> tuple[tuple, _Re
         matrix, cutoff * jnp.where(varied, settings.other_cutoff, 1)
     )
 
-    a = model.pull(pair.feasibility) - pair.stationarity
-    target = join(a, -root * frame.rotate(pair.feasibility))
-    v, y = parts(vectors @ (inverses * (target @ vectors)), size)
-    stepped = x + v, pair.projected_dual + frame.unrotate(root * y)
+    local = Linearization(problem, x, dual, stratum._replace(slopes=slopes))
+    step = local.inverse(
+        lambda own: vectors @ (inverses * (own @ vectors)), False, -local.conditions()
+    )
+    stepped = jax.tree.map(jnp.add, point, parts(step, size))
+    unresolved = after_step(local, False, step, step)[1] & may_matter(local, largest(inverses))
 
     rows = vectors[:size] * inverses @ vectors.T
     rows = jnp.hstack([rows[:, :size], jax.vmap(frame.unrotate)(rows[:, size:] * root)])
     freedom = norm(vectors[:size] * (inverses == 0), axis=1)
     error = pair.size + epsilon(x.dtype) * largest(matrix) * largest(inverses)
-    return stepped, _Response(rows, freedom, jnp.any(frame.normal()), error)
+    errors = jnp.stack([error, unresolved, epsilon(x.dtype) * pole_condition(local)])
+    return stepped, _Response(rows, freedom, jnp.any(frame.normal()), errors)
 
 
 @sealed_with_float64
 def _errors(problem: Problem, x: Unknowns, dual: Packed, natural: Scale, start: Scale) -> tuple:
-    """The relative error of each leaf's derivative, its freedom, and whether there is a kink."""
+    """Each leaf's relative error and freedom, whether there is a kink, and the shared errors."""
     wide = problem.widened()
     if wide.dtype != problem.dtype:
         x, dual, natural, start = widen((x, dual, natural, start))
@@ -68,8 +81,9 @@ def _errors(problem: Problem, x: Unknowns, dual: Packed, natural: Scale, start: 
     for index, span in problem.structure.unknowns.slices.items():
         first, second = both.rows[:, span]
         change = divide(norm(second - first), jnp.maximum(norm(first), norm(second)))
-        errors[index], freedoms[index] = change + both.error[0], largest(both.freedom[0, span])
-    return narrow((errors, freedoms, both.kink[0]), problem.dtype)
+        errors[index] = change + jnp.sum(both.errors[0])
+        freedoms[index] = largest(both.freedom[0, span])
+    return narrow((errors, freedoms, both.kink[0], both.errors[0]), problem.dtype)
 
 
 def trusted_digits(
@@ -77,16 +91,18 @@ def trusted_digits(
 ) -> tuple[PyTree, str | None]:
     """The digits for each leaf of x at a KKT point, and the reason if some leaf has none."""
     settings, layout = DiagnoseSettings.of(problem.dtype), problem.structure.unknowns
-    errors, freedoms, kink = jax.device_get(_errors(problem, x, dual, natural, start))
+    errors, freedoms, kink, causes = jax.device_get(_errors(problem, x, dual, natural, start))
     digits = [settings.most_digits] * len(layout.leaves)
     for index, error in errors.items():
         error = np.nan_to_num(settings.safety * error, nan=1) + (freedoms[index] > settings.free)
         digits[index] = int(-np.log10(np.clip(error, 10.0**-settings.most_digits, 1)))
     reason = None
-    if max(freedoms.values()) > settings.free:
+    if min(digits) == 0 and causes[CAUSES.index(POLE)] > 0:
+        reason = POLE
+    elif max(freedoms.values()) > settings.free:
         reason = "x is not unique, or too nearly so to tell; a small ‖x‖² in f would cure that"
     elif min(digits) == 0 and kink:
         reason = "the solution is at a kink, or too near one to tell; smoothing would cure that"
     elif min(digits) == 0:
-        reason = "the point is too rough for so ill-conditioned a problem; lower tol, in float64"
+        reason = UNRESOLVED if causes[CAUSES.index(UNRESOLVED)] else ROUGH
     return layout.tree(digits), reason

@@ -5,6 +5,7 @@ from .._base.settings import Settings, by_precision
 
 class DiagnoseSettings(Settings):
     tiny: float = by_precision(1e-4, 1e-2)  # a smaller leaf of x says nothing of its unit
+    clear_slack: float = 1e3  # over the relative gap: a row with less room may be active
     kkt: float = by_precision(1e-6, 1e-3)  # the residual of a point that counts as a KKT point
     cutoff: float = by_precision(1e-10, 1e-5)  # of singular values, in the step to the solution
     noise_margin: float = 10  # over the length of that step: a smaller value may be zero

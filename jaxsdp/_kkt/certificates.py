@@ -1,22 +1,33 @@
-"""The evidence for `infeasible` and `unbounded`. The loop checks it, whichever method ran."""
+"""The evidence for `infeasible` and `unbounded`. The loop checks it, whichever method ran.
+
+docs/statuses.md says how far each certificate reaches.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._base.control import when
 from .._base.numerics import Packed, Scalar, Unknowns, largest, norm
 from .._base.settings import Settings, by_precision
 from .._model.problem import Model, Problem, Scale
+from .._model.terms import row_terms
 from .._solution import Code, first_code
 
 
 class _Settings(Settings):
-    """Sizes are in the units of the problem, never the user's."""
+    """Sizes are in the solver's units, unless they say otherwise."""
 
     far: float = by_precision(1e11, 1e6)  # an x this large has left every scale of the data
     fall: float = 10  # of f, so that a level ray is not taken for a falling one
-    radius: float = by_precision(1e8, 1e4)  # the ball that a proof on affine constraints must cover
-    clear: float = by_precision(1e-10, 1e-4)  # of its terms: a smaller ⟨Z, g(0)⟩ may be rounding
+    promising: float = by_precision(1e6, 1e3)  # a proof that reaches this far is worth testing
+    exact: float = by_precision(1e-13, 1e-5)  # of its terms: a sum that is zero but for rounding
+    usable: float = by_precision(1e-9, 1e-4)  # the same, for a proof on a face of the cone
+    clear: float = by_precision(1e-12, 1e-4)  # of its terms: a smaller ⟨Z, g(0)⟩ may be rounding
+    data_rounding: float = 4  # and so may one within this many epsilons of the user's precision
+    least_unit: float = 1e-5  # in the user's units: the solver's may only widen a proof
+    straight: float = by_precision(1e-12, 1e-5)  # the angle by which a ray may leave the cone
     local_radius: float = by_precision(1e5, 1e3)  # the ball for a linearisation, relative to x
+    local_reach: float = 10  # and the least that any method's local claim must cover
     least_error: float = 1e-2  # keeps a direction of negligible size from passing
 
 
@@ -34,39 +45,101 @@ def is_locally_infeasible(model: Model, x: Unknowns, dual: Packed) -> Array:
 
 
 def may_be_ray(change: Scalar) -> Array:
-    """A cheap test that `is_ray` implies, on the change of f from the origin."""
-    settings = _Settings.of(change.dtype)
-    return -change > settings.radius * settings.least_error
+    """A cheap test that `is_ray` implies, on the change of f along x."""
+    return -change > _Settings.of(change.dtype).promising
 
 
-def is_ray(problem: Problem, x: Unknowns, slack: Packed) -> Array:
+def _leaves_cone(problem: Problem, model: Model, x: Unknowns) -> Scalar:
+    """How far g′x is outside the cone on the affine constraints, with each row of size ‖x‖∞."""
+    cone, x, (sizes,) = problem.cone, x / largest(x), row_terms(model.push, jnp.ones_like(x)[None])
+    most = cone.per_member(jnp.max, sizes)
+    change = jnp.where(cone.mask(lambda group: group.affine) & (most > 0), model.push(x) / most, 0)
+    values = cone.decompose(change).values
+    return largest(jnp.where(cone.equal_values, values, jnp.minimum(values, 0)))
+
+
+def is_ray(problem: Problem, x: Unknowns) -> Array:
     """For affine g and a convex quadratic f: f falls straight along x, and g′x lies in the cone."""
     settings, origin = _Settings.of(x.dtype), jnp.zeros_like(x)
-    model, bend = problem.linearize(origin), problem.hessian(origin, None)(x)
-    error = norm(model.push(x) - slack) + norm(bend) + settings.least_error
-    return -(model.gradient @ x) > settings.radius * error
+    model, hessian = problem.linearize(origin), problem.hessian(origin, None)
+    (terms,) = row_terms(hessian, jnp.ones_like(x)[None])
+    level = jnp.all(jnp.abs(hessian(x / largest(x))) <= settings.straight * terms)
+    falls = model.gradient @ x < -(settings.straight**0.5) * jnp.abs(model.gradient) @ jnp.abs(x)
+    falls &= may_be_ray(model.gradient @ x)
+    return (
+        falls
+        & level
+        & jnp.isfinite(largest(x))
+        & (_leaves_cone(problem, model, x) <= settings.straight)
+    )
 
 
-def is_farkas_proof(problem: Problem, start: Scale, dual: Packed) -> Array:
-    """For affine g and Z in the dual cone: ⟨Z, g(0)⟩ < 0 and g′*Z = 0, so ⟨Z, g⟩ < 0 for all x."""
+def _is_blocked(problem: Problem, x: Unknowns) -> Array:
+    """Whether an affine constraint, however far, stops iterates that have diverged to x."""
+    error = _leaves_cone(problem, problem.linearize(x), x)
+    return error > _Settings.of(x.dtype).straight ** 0.5
+
+
+def may_be_farkas_proof(problem: Problem, start: Scale, dual: Packed) -> Array:
+    """A cheap test that `farkas_error` starts with."""
     settings, model = _Settings.of(dual.dtype), problem.linearize(jnp.zeros_like(start.x))
-    error = settings.radius * (jnp.abs(model.pull(dual)) @ start.x)
-    return -(dual @ model.g) > error + settings.clear * (jnp.abs(dual) @ jnp.abs(model.g))
+    return -(dual @ model.g) > settings.promising * (jnp.abs(model.pull(dual)) @ start.x)
 
 
-def checked(problem: Problem, start: Scale, claim: Array, dual: Packed, feasible: Array) -> Array:
-    """A method's reason for stopping, held against the evidence at its iterate.
+def farkas_error(problem: Problem, start: Scale, dual: Packed) -> Scalar:
+    """How far Z in the dual cone is from a proof that ⟨Z, g⟩ < 0 for all x. Infinite if very far.
+
+    For affine g that needs ⟨Z, g(0)⟩ < 0 and g′*Z = 0. Each entry of g′*Z is measured against its
+    own terms or, if that gives less, by the share of ⟨Z, g(0)⟩ that it could undo over a unit of x.
+    """
+    settings, origin = _Settings.of(dual.dtype), jnp.zeros_like(start.x)
+    none = jnp.full((), jnp.inf, dual.dtype)
+    if not problem.structure.affine:
+        return none
+
+    def measured(_: Scalar) -> Scalar:
+        model = problem.linearize(origin)
+        constants = model.g - model.push(problem.from_zero(origin))
+        clear = max(settings.clear, settings.data_rounding * problem.structure.data_epsilon)
+        margin = -(dual @ model.g) - clear * (jnp.abs(dual) @ jnp.abs(constants))
+        unit = jnp.maximum(start.x, settings.least_unit / problem.units.x)
+        sizes = jnp.maximum(row_terms(model.pull, dual[None])[0], margin / unit)
+        return jnp.where(margin > 0, largest(model.pull(dual) / sizes), none)
+
+    return when(may_be_farkas_proof(problem, start, dual), measured, none)
+
+
+def is_usable_proof(error: Scalar) -> Array:
+    """Whether a `farkas_error` will do once no method can lower it, or find a feasible point."""
+    return error <= _Settings.of(error.dtype).usable
+
+
+def _is_local_proof(problem: Problem, start: Scale, x: Unknowns, dual: Packed) -> Array:
+    """⟨Z, g + g′d⟩ < 0 for every d up to a multiple of the size of x."""
+    model, reach = problem.linearize(x), _Settings.of(x.dtype).local_reach * (jnp.abs(x) + start.x)
+    return -(dual @ model.g) > jnp.abs(model.pull(dual)) @ reach
+
+
+def checked(
+    problem: Problem, start: Scale, claim: Array, point: tuple[Unknowns, Packed, Array]
+) -> tuple[Array, Scalar]:
+    """A method's reason for stopping, held against x, Z and whether x is feasible.
 
     `unbounded` needs a feasible point. On affine constraints the multiplier alone decides
     `infeasible`, and a method goes on until its claim is proved. On others that claim is local,
-    and stands unless the point is feasible.
+    and needs such a proof for their linearisation. The `farkas_error` comes with the reason.
     """
-    infeasible = claim == Code.infeasible
+    (x, dual, feasible), no = point, jnp.asarray(False)
+    infeasible, error = claim == Code.infeasible, farkas_error(problem, start, dual)
     unfounded = (claim == Code.unbounded) & ~feasible
+    if not problem.structure.convex and any(group.affine for group in problem.cone.groups):
+        blocked = when(claim == Code.unbounded, lambda _: _is_blocked(problem, x), no)
+        claim = first_code((blocked, Code.stalled), otherwise=claim)
     if not problem.structure.affine:
-        return first_code((unfounded | (infeasible & feasible), Code.stalled), otherwise=claim)
-    return first_code(
-        (is_farkas_proof(problem, start, dual) & (claim != Code.success), Code.infeasible),
-        (infeasible | unfounded, Code.running),
-        otherwise=claim,
+        unfounded |= infeasible & (feasible | ~_is_local_proof(problem, start, x, dual))
+        return first_code((unfounded, Code.stalled), otherwise=claim), error
+    proved = (error <= _Settings.of(x.dtype).exact) & (claim != Code.success)
+    reason = first_code(
+        (proved, Code.infeasible), (infeasible | unfounded, Code.running), otherwise=claim
     )
+    return reason, error

@@ -1,7 +1,8 @@
-"""The relative KKT residual: the one judge of `success`. docs/statuses.md states its three parts.
+"""The relative KKT residual: the one judge of `success`. docs/statuses.md gives its formulas.
 
-It sees the problem in its natural units, and measures each error against the terms that it comes
-from. A size of "one" below is one natural unit.
+Each formula compares an error with the terms that it comes from, and holds in the user's units.
+The solver's own scale enters only where it makes a test stricter. So do the estimates of sums such
+as |g′||x|, which are lower bounds.
 """
 
 from typing import NamedTuple
@@ -10,148 +11,155 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.numerics import (
-    Packed,
-    Scalar,
-    Unknowns,
-    default_tolerance,
-    divide,
-    largest,
-    probes,
-    root_mean_square,
-)
+from .._base.numerics import Packed, Scalar, Unknowns, divide, epsilon, largest
 from .._base.settings import Settings, by_precision
 from .._model.problem import Model, Problem, Scale
+from .._model.terms import linear_range, row_terms
 
 
 class _Settings(Settings):
-    floor: float = 1e-3  # of a unit: stands in for terms that vanish at a solution
-    rounding: float = by_precision(1e-4, 5e-2)  # times the default tol, the error of a large term
-    spread: float = by_precision(1e-6, 5e-4)  # and of a term that only rounding passes on
-    most_allowance: float = by_precision(1e3, 1e1)  # so that huge multipliers excuse no wrong point
-    least_reach: float = by_precision(1e-6, 1e-3)  # of a unit, for an unknown that is zero
-    worst_case: float = 0.1  # the weight of Σ|∂ⱼL||xⱼ|, in which no errors cancel
-    fallen: float = by_precision(1e6, 1e4)  # an f this many units below zero may be on a ray
-    probes: int = 2  # products with random vectors that estimate the size of a row
+    rounding: float = by_precision(64, 32)  # the error of a sum, in epsilons of its terms
+    most_rounding: float = 1e-3  # of the unit of a row: a huge x excuses no more
+    beyond_unit: float = by_precision(1e-4, 5e-2)  # the weight of terms larger than their unit
+    floor: float = 1e-3  # of a typical size: stands in for terms that vanish at a solution
+    least_floor: float = by_precision(1e-6, 1e-3)  # for a row whose constant gives it a scale
+    least_move: float = 1e-6  # over which the slope in an unknown that is zero is measured
+    own_move: float = 0.1  # the same, in the solver's units
+    most_magnified: float = 1e2  # the terms of ⟨Z, g⟩ over those of f: larger ones excuse no more
+    most_multipliers: float = by_precision(1e9, 1e2)  # over ∇f: larger ones excuse no more
 
 
 class _Sizes(NamedTuple):
-    """What the errors in f and its gradient are measured against."""
+    """Of the unknowns."""
 
-    f: Scalar  # the change of f over a unit of x
-    bend: Scalar  # xᵀ|∇²f|x
-    swing: Scalar | None  # |∇²f x|ᵀ|x|, unless f is quadratic: what rounding x does to ⟨∇f, x⟩
-    level: Array  # f has not fallen so far that the curvature can excuse nothing
-    steady: Array  # and it is a quadratic's. Any other may be huge here, and excuses no gap
-    force: Unknowns  # the size of each entry of ∇f
-    allowance: Unknowns  # for the rounding errors of g′*Z
+    exact: Unknowns  # |x|
+    local: Unknowns  # no larger than their distance from the solver's origin, plus a unit
+    typical: Unknowns  # max(‖x‖∞, 1) in the user's units, and no larger than a unit
 
 
-def _finite_size(rows: Array) -> Array:
-    return jnp.nan_to_num(root_mean_square(rows), posinf=0)
+def _sizes(problem: Problem, start: Scale, x: Unknowns) -> _Sizes:
+    exact, own = jnp.abs(problem.from_zero(x)), problem.units.x
+    typical = jnp.minimum(jnp.maximum(largest(exact * own), 1) / own, jnp.maximum(exact, 1))
+    typical = jnp.minimum(typical, jnp.maximum(start.x, jnp.abs(x)))
+    return _Sizes(exact, jnp.minimum(exact, jnp.abs(x) + start.x), typical)
 
 
-def _sizes(problem: Problem, model: Model, start: Scale, x: Unknowns, dual: Packed) -> _Sizes:
-    settings, size, gradient = _Settings.of(x.dtype), jnp.abs(x), jnp.abs(model.gradient)
-    unit = jnp.maximum(jnp.minimum(jnp.maximum(start.x, size), 1), settings.rounding * size)
-    # The curvature of a quadratic holds everywhere, and any other only over the size of x.
-    quadratic = problem.structure.degree <= 2
-    reach = unit if quadratic else jnp.clip(size, settings.least_reach * unit, unit)
-    directions = probes(settings.probes, problem.size) * jnp.stack([reach, size])[:, None]
-    curvature, over_x = map(_finite_size, jax.vmap(jax.vmap(problem.hessian(x, None)))(directions))
-    swing = None
-    if not quadratic:
-        swing = jnp.nan_to_num(jnp.abs(problem.hessian(x, None)(x)) @ size, posinf=0)
-        # Beside a pole, as in x log x at zero, the curvature holds over far less than the reach.
-        curvature = jnp.minimum(curvature, over_x + start.f / start.x)
-    slope = jnp.minimum(largest(gradient), largest(gradient * start.x) / start.x)
-    slope += settings.floor * jnp.minimum(start.f / start.x, 1)
-    noise = settings.rounding * largest(curvature * start.x * (reach / unit)) / start.x
-    force = slope + curvature + noise
-    terms = root_mean_square(jax.vmap(model.pull)(dual * probes(settings.probes, len(dual))))
-    allowance = jnp.minimum(settings.rounding * terms, settings.most_allowance * force)
-    # Far along a ray, the curvature across it would excuse the whole slope along it.
-    level = model.f > -settings.fallen * start.f
-    f = largest((slope + (quadratic & level) * curvature) * unit)
-    return _Sizes(f, over_x @ size, swing, level, quadratic & level, force, allowance)
-
-
-def _relative(error: Array, size: Array, allowance: Array) -> Array:
-    """The allowance forgives errors of the size of rounding, and leaves large ones their size."""
+def _relative(error: Array, size: Array, rounding: Array) -> Array:
+    """(|error| − rounding)/size, except that an error within its rounding is small and not zero."""
     error = jnp.abs(error)
-    excess = error - default_tolerance(error.dtype) * allowance
-    return jnp.maximum(error / (size + allowance), excess / size)
+    within = divide(error, size + rounding / _noise(error.dtype))
+    return jnp.where(error == 0, 0, jnp.fmax(within, (error - rounding) / size))
 
 
-def _violation(problem: Problem, model: Model, start: Scale, x: Unknowns, slack: Packed) -> tuple:
-    """‖D⁻¹(g − S)D⁻¹‖ for each block, where D² is the diagonal of T = |g − g′x| + |g′||x|.
+def _noise(dtype: jnp.dtype) -> float:
+    return _Settings.of(dtype).rounding * epsilon(dtype)
 
-    With it comes the largest entry, with no allowance for the other rows of its block.
+
+def _data_noise(problem: Problem) -> float:
+    """Data in float32 makes redundant constraints inconsistent, whatever the solve computes in."""
+    return max(_noise(problem.dtype), 2 * problem.structure.data_epsilon)
+
+
+def _violation(
+    problem: Problem, model: Model, start: Scale, x: Unknowns, sizes: _Sizes, slack: Packed
+) -> tuple[Scalar, Scalar, Packed]:
+    """‖D⁻¹(g − S)D⁻¹‖ for the worst block, where D² is the diagonal of T = |g| + |g′||x|.
+
+    With it come the same before the solver's scale has tightened it, and T.
     """
-    settings, cone = _Settings.of(x.dtype), problem.cone
-    changes = jax.vmap(model.push)(jnp.vstack([x, probes(settings.probes, len(x)) * x]))
-    terms = jnp.abs(model.g - changes[0]) + _finite_size(changes[1:])
-    # Terms beyond the constraint's unit excuse only their rounding errors.
-    size = jnp.clip(terms, settings.floor * jnp.minimum(start.g, 1), start.g)
-    allowance = settings.rounding * terms + settings.spread * cone.per_member(jnp.max, terms)
-    strict = largest((model.g - slack) / cone.by_rows(size + settings.rounding * terms))
-    size, allowed = cone.by_rows(size), cone.by_rows(size + allowance)
-    errors = _relative(model.g - slack, size, allowed - size)
-    return largest(jnp.sqrt(cone.per_member(jnp.sum, errors**2))), strict
+    settings, cone, error = _Settings.of(x.dtype), problem.cone, model.g - slack
+    moving, local, typical = row_terms(model.push, jnp.stack(sizes))
+    terms, constant = jnp.abs(model.g) + moving, model.g - model.push(problem.from_zero(x))
+    homogeneous = jnp.abs(constant) <= settings.least_floor * moving
+    floor = jnp.minimum(typical + 1 / problem.units.g, jnp.minimum(start.g, 1))
+    floor *= jnp.where(homogeneous, settings.floor, settings.least_floor)
+    plain = cone.by_rows(terms + floor)
+    rounding = _data_noise(problem) * jnp.maximum(terms, plain)
+    rounding = jnp.minimum(rounding, settings.most_rounding * cone.by_rows(start.g))
+    size = jnp.minimum(terms + floor, start.g + settings.beyond_unit * local)
+    errors = _relative(error, cone.by_rows(size), rounding)
+    return largest(jnp.sqrt(cone.per_member(jnp.sum, errors**2))), largest(error / plain), terms
 
 
-def _objective_error(
-    model: Model, x: Unknowns, dual: Packed, slack: Packed, lagrangian: Unknowns, sizes: _Sizes
-) -> Scalar:
-    """|⟨Z, g⟩| and ⟨∇L, x⟩, over |f|. Its terms cap that, so a constant in f loosens nothing."""
-    settings, size = _Settings.of(x.dtype), jnp.abs(x)
-    terms = jnp.abs(model.gradient) @ size
-    worth = jnp.minimum(jnp.abs(model.f), terms + sizes.bend)
-    worth += settings.rounding * terms + settings.floor * sizes.f
-    gap = jnp.abs(dual @ slack) + jnp.abs(dual @ (model.g - slack))
-    along, forgiven = jnp.abs(lagrangian @ x), sizes.allowance @ size
-    drift = jnp.maximum(along, settings.worst_case * jnp.abs(lagrangian) @ size)
-    drift /= worth + sizes.level * settings.spread * sizes.bend + forgiven
-    if sizes.swing is not None:
-        # Across x, log det X can curve so sharply that it would excuse any error along x.
-        forgiven += settings.spread * sizes.swing + settings.most_allowance * worth
-        drift = jnp.maximum(drift, _relative(along, worth, forgiven))
-    gap /= worth + sizes.steady * settings.spread * sizes.bend
-    return jnp.maximum(gap, drift)
+def _optimality(
+    problem: Problem,
+    model: Model,
+    start: Scale,
+    point: tuple[Unknowns, Packed, Packed],
+    sizes: _Sizes,
+    terms: Packed,
+) -> tuple[Scalar, Scalar]:
+    """The errors in the value and in ∇L; and the size below which f counts as zero."""
+    (x, dual, slack), settings, noise = point, _Settings.of(terms.dtype), _noise(terms.dtype)
+    lagrangian, slope = model.gradient - model.pull(dual), jnp.abs(model.gradient)
+    hessian, position = problem.hessian(x, dual), problem.from_zero(x)
+    curvature, local_curvature = row_terms(problem.hessian(x, None), jnp.stack(sizes[:2]))
+    one = jnp.minimum(1 / problem.units.f, jnp.minimum(start.f, 1))
+    # Where ∇f vanishes the curvature is the only scale, but a stiff direction must excuse little.
+    bend = local_curvature @ sizes.local
+    bend = settings.least_floor * bend + jnp.minimum(bend, one)
+    # Its terms cap the value, so that a constant in f loosens nothing.
+    value = jnp.minimum(jnp.abs(model.f), slope @ sizes.local + bend)
+    zero = settings.floor * jnp.minimum(slope @ sizes.typical + one, jnp.maximum(start.f, value))
 
+    members = problem.cone.split(dual * (model.g - slack))
+    outside = sum(jnp.sum(jnp.abs(jnp.sum(own, 1))) for own in members)
+    move = jnp.maximum(settings.least_move / problem.units.x, settings.own_move * start.x)
+    move = jnp.maximum(move, sizes.local)
+    force = slope + local_curvature
+    (multipliers,) = row_terms(model.pull, dual[None])
+    most = settings.most_multipliers * (force + (value + zero) / move)
+    multipliers = jnp.minimum(multipliers, most)
+    if not problem.structure.affine:
+        curvature = jnp.maximum(curvature, row_terms(hessian, sizes.exact[None])[0])
+    rounding = noise * (slope + multipliers + curvature)
+    # Along x itself, the curvature across a ray or beside a pole excuses nothing.
+    along = jnp.nan_to_num(jnp.abs(hessian(position)), posinf=0)
+    along_rounding = noise * (slope + multipliers + along) @ sizes.exact
+    excess = jnp.maximum(jnp.abs(lagrangian) - rounding, 0) @ sizes.exact
 
-def _gain_nearby(
-    problem: Problem, model: Model, start: Scale, x: Unknowns, lagrangian: Unknowns
-) -> Scalar:
-    """How far f falls within the tolerance of x, relative. At a pole, its terms excuse anything."""
-    settings, terms = _Settings.of(x.dtype), lagrangian * x
-    direction = divide(terms * x, largest(terms))
-    slope, bend = lagrangian @ direction, jnp.abs(direction @ problem.hessian(x, None)(direction))
-    gain = slope * jnp.fmin(slope / bend, default_tolerance(x.dtype))
-    return gain / (jnp.abs(model.f) + settings.floor * jnp.minimum(start.f, 1))
+    most = settings.most_magnified * (slope @ sizes.exact + zero)
+    gap_terms = jnp.minimum(jnp.abs(dual) @ terms, most)
+    outside = jnp.maximum(outside - (_data_noise(problem) - noise) * gap_terms, 0)
+    gap = jnp.abs(dual @ slack) + outside
+
+    def against(scale: Scalar, slopes: Scalar) -> Scalar:
+        errors = (
+            _relative(gap, scale, noise * gap_terms),
+            _relative(excess, scale, 0 * scale),
+            _relative(lagrangian @ position, scale, along_rounding),
+            jnp.max(_relative(lagrangian, force + slopes / move, rounding)),
+        )
+        return jnp.max(jnp.stack(errors))
+
+    vanished = against(zero, settings.own_move * zero / settings.floor)
+    vanished = jnp.maximum(vanished, _relative(value, zero, noise * slope @ sizes.exact))
+    return jnp.minimum(against(value, value), vanished), zero
 
 
 class Judgement(NamedTuple):
     objective: Scalar
     residual: Scalar  # infinite if anything is not finite
     violation: Scalar  # the part of it that concerns x alone
-    strict_violation: Scalar  # in which one huge row excuses no other
 
 
 @jax.jit
 def judge(problem: Problem, start: Scale, x: Unknowns, dual: Packed, slack: Packed) -> Judgement:
-    """Judges (x, Z), given the units at the start.
+    """Judges (x, Z), given the solver's scale at the start.
 
     `dual` lies in the dual cone and `slack` in the cone, so g − slack bounds the violation with no
     eigendecomposition.
     """
-    model = problem.linearize(x)
-    sizes, lagrangian = _sizes(problem, model, start, x, dual), model.gradient - model.pull(dual)
-    violation, strict = _violation(problem, model, start, x, slack)
-    stationarity = jnp.max(_relative(lagrangian, sizes.force, sizes.allowance))
-    objective = _objective_error(model, x, dual, slack, lagrangian, sizes)
-    if problem.structure.degree > 2:
-        objective = jnp.maximum(objective, _gain_nearby(problem, model, start, x, lagrangian))
-    residual = jnp.maximum(violation, jnp.maximum(stationarity, objective))
-    finite = jnp.isfinite(model.f + jnp.sum(lagrangian) + jnp.sum(model.g) + residual)
-    return Judgement(model.f, jnp.where(finite, residual, jnp.inf), violation, strict)
+    model, sizes = problem.linearize(x), _sizes(problem, start, x)
+    violation, error, terms = _violation(problem, model, start, x, sizes, slack)
+    optimality, zero = _optimality(problem, model, start, (x, dual, slack), sizes, terms)
+    if problem.structure.may_have_poles:
+        # Beside a pole the terms excuse anything, and x may even be on the wrong side of it.
+        reach = jnp.min(linear_range(problem, model, x, zero))
+        violation = jnp.maximum(
+            violation, jnp.minimum(((error + epsilon(x.dtype)) / reach) ** 2, 1)
+        )
+    residual = jnp.maximum(violation, jnp.minimum(optimality, 1))
+    values = model.f + jnp.sum(model.gradient - model.pull(dual)) + jnp.sum(model.g)
+    finite = jnp.isfinite(values + residual)
+    return Judgement(model.f, jnp.where(finite, residual, jnp.inf), violation)

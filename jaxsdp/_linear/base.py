@@ -22,12 +22,11 @@ class Factor(NamedTuple):
     """A system that is ready for right-hand sides.
 
     `solve(r, tolerance)` returns d, with an absolute error in r of at most `tolerance` if it can,
-    and False if the matrix was found not to be positive definite. `conclusive` says that True
-    proves that it is: conjugate gradients see only the directions that r excites.
+    and False if the matrix was found not to be positive definite. Conjugate gradients see only the
+    directions that r excites.
     """
 
     solve: Callable[[Unknowns, ArrayLike], tuple[Unknowns, Bool[Array, ""]]]
-    conclusive: Bool[Array, ""]
 
 
 # Takes a system, and then the shift ε: several shifts share one assembly.

@@ -3,6 +3,7 @@
 import functools
 from typing import Literal, get_args
 
+from .._base.memory import GIGABYTE
 from .._model.problem import Problem
 from .base import Backend
 from .constant import constant_backend, square_backend
@@ -21,7 +22,6 @@ _CHEAP_FLOPS = 1e9  # a dense step below this is never worth avoiding
 _SMALLEST_PROJECTION = 12  # unknowns: below this a factor beats even one iteration
 _LARGEST_JOINT = 600  # the side of dF, whose QR decomposition is dearer than a Cholesky factor
 _JOINT_COPIES = 8.0  # that a dense step holds at once
-_GIGABYTE = 1e9
 
 
 def check_linear(linear: str) -> None:
@@ -33,8 +33,8 @@ def require_memory(needed: float, problem: Problem, cure: str) -> None:
     if needed > MEMORY_LIMIT:
         raise ValueError(
             f"A dense system for {problem.size:,} unknowns and {problem.cone.dimension:,} "
-            f"constraint entries needs about {needed / _GIGABYTE:,.1f} GB, and the limit is "
-            f"{MEMORY_LIMIT / _GIGABYTE:.0f} GB. {cure}"
+            f"constraint entries needs about {needed / GIGABYTE:,.1f} GB, and the limit is "
+            f"{MEMORY_LIMIT / GIGABYTE:.0f} GB. {cure}"
         )
 
 

@@ -19,7 +19,7 @@ def objective_hessian(problem: Problem, x: Unknowns) -> Square:
     """∇²f. That of a quadratic is formed unscaled and at zero, so a batch may share it."""
     scale, size, dtype = problem.scale, problem.size, problem.dtype
     assert scale is not None
-    x = x * scale.x if problem.structure.degree > 2 else jnp.zeros(size, dtype)
+    x = problem.from_zero(x) * scale.x if problem.structure.degree > 2 else jnp.zeros(size, dtype)
     raw = hessian_matrix(problem, problem.unscaled().hessian(x, None))
     return raw * scale.x * stored(scale.x / scale.f)[:, None]
 

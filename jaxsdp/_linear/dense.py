@@ -109,7 +109,7 @@ def factors(matrix: Square) -> Callable[[ArrayLike], Factor]:
         def solve(target: Unknowns, tolerance: ArrayLike) -> tuple[Unknowns, Array]:
             return own.solve(target), definite
 
-        return Factor(solve, jnp.asarray(True))
+        return Factor(solve)
 
     return factor
 

@@ -17,7 +17,6 @@ from .._base.numerics import (
     Operator,
     Unknowns,
     epsilon,
-    largest,
     norm,
     probes,
     small_product,
@@ -31,7 +30,6 @@ from .dense import cholesky
 
 _MAX_PRODUCTS = 500
 _WOODBURY_ROWS = 48  # each costs a product whenever the preconditioner is set up
-_ROUNDING = 32  # of a product with the Hessian, in epsilons
 _TINY = 1e-20  # in place of zero in a probe, whose norm divides
 
 
@@ -136,27 +134,22 @@ def _constraint_term(system: System, direct: bool) -> Operator:
     return lambda direction: model.pull(weighted(model.push(direction)))
 
 
-def _diagonal(system: System, indirect_term: Operator) -> tuple[Unknowns, Array]:
-    """The preconditioner's diagonal, and whether the matrix is definite whatever D is.
-
-    It is so if the Hessian is diagonal and not negative.
-    """
+def _diagonal(system: System, indirect_term: Operator) -> Unknowns:
+    """The preconditioner's diagonal."""
     problem, structure = system.problem, system.problem.structure
     vectors = jnp.asarray(probes(2, problem.size), problem.dtype)
     diagonal = _row_sizes(system.hessian, vectors)
-    excess = largest(system.hessian(vectors[0]) - diagonal * vectors[0])
-    convex = excess <= _ROUNDING * epsilon(problem.dtype) * largest(diagonal)
     if not is_exact_for_projections(structure) and len(structure.direct_columns) < problem.size:
         free = np.isin(np.arange(problem.size), structure.free_columns)
         diagonal += jnp.where(free, _row_sizes(indirect_term, vectors * free + _TINY), 0)
-    return diagonal, convex
+    return diagonal
 
 
 def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
     system = system._replace(weights=system.model.where_present(system.weights))
     structure, dtype, hessian = system.problem.structure, system.problem.dtype, system.hessian
     constraint_term, indirect_term = (_constraint_term(system, direct) for direct in (True, False))
-    diagonal, convex = _diagonal(system, indirect_term)
+    diagonal = _diagonal(system, indirect_term)
     few_rows = is_exact_for_projections(structure) and len(structure.indirect_rows) > 0
 
     def factor(shift: ArrayLike) -> Factor:
@@ -181,6 +174,6 @@ def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
             )
             return first + more, definite
 
-        return Factor(solve, convex)
+        return Factor(solve)
 
     return factor

@@ -6,8 +6,8 @@ unknowns, u is the change of x and K is g′.
 Where x is itself in a cone, as in X ⪰ 0, and f is linear, stationarity gives the multipliers of
 those direct constraints in terms of the others. Then u is the change of the others, and Ku that
 of all. This is the first side of the dual problem, so the slack and the multiplier swap roles. An
-unknown that is in no cone adds an equality to that problem. So does one whose bound is absent,
-and since only the data tell that, the row of the bound is released to serve as the equality.
+unknown that is in no cone adds an equality to that problem. So does one whose bound is absent or
+idle, and since only the data tell that, the row of the bound is released to serve as the equality.
 """
 
 import abc
@@ -22,6 +22,8 @@ from .._cones.product import Frame, Group, ProductCone
 from .._cones.psd import PSDCone
 from .._cones.zero import ZeroCone
 from .._model.problem import Model, Problem, Structure
+
+_IDLE = 1e3  # a bound that is this many units of x away exerts no force that a step needs
 
 
 def entry_factors(frame: Frame) -> Packed:
@@ -38,7 +40,7 @@ def entry_factors(frame: Frame) -> Packed:
 class Side(abc.ABC):
     """Of the slack and the multiplier, one `moves` by Ku + r, and the other reacts."""
 
-    released: Array | None = None  # the rows of the absent direct bounds; None if none can be
+    released: Array | None = None  # the rows of the idle direct bounds; None if none can be
 
     def __init__(self, problem: Problem, model: Model):
         self.problem, self.model, self.structure = problem, model, problem.structure
@@ -145,9 +147,10 @@ class InMultipliers(Side):
         self._own_rows = np.concatenate([structure.direct_rows, free])
         self._order = np.argsort(np.concatenate([self._own_rows, structure.indirect_rows]))
         self.slopes = model.push(jnp.ones(problem.size, problem.dtype))
-        if model.absent is not None and structure.bounds[structure.direct_rows].any():
-            assert problem.scale is not None
-            self.released = model.absent & problem.cone.mask(lambda group: group.direct)
+        bounds = problem.cone.mask(lambda group: group.direct and group.cone.rank == 1)
+        if problem.scale is not None and bounds.any():
+            idle = _IDLE * jnp.abs(self.slopes) < model.g  # an absent bound has no slope
+            self.released = bounds & idle & (_IDLE * jnp.abs(self.slopes) < 1)
             self.slopes = model.raw_push(problem.scale.x) / problem.scale.g
         gains = 1 / take(self.slopes, structure.direct_rows)
         self._gains = join(gains, jnp.ones(len(free), problem.dtype))

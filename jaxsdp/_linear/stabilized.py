@@ -28,8 +28,6 @@ from .sides import InMultipliers
 class StabilizedSystem(abc.ABC):
     """The system at (x, Z), factored with the stabiliser σ and the shift ε."""
 
-    conclusive: Array  # as for a `Factor`
-
     def __init__(
         self,
         problem: Problem,
@@ -74,7 +72,6 @@ class UnknownsSystem(StabilizedSystem):
         super().__init__(*arguments)
         system = System(self.problem, self.model, self.hessian, self.frame, self._weights)
         self._factor = backend(system)(self._shift)
-        self.conclusive = self._factor.conclusive
 
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
         v, definite = self._factor.solve(a - self.pull(self.root * b * self._stiffness), tolerance)
@@ -102,7 +99,6 @@ class MultiplierSystem(StabilizedSystem):
         for _ in range(2):
             matrix = jax.vmap(self._others.rotate, 1)(matrix) * self._root
         self._factor = lifted_cholesky(matrix + jnp.diag(1 / take(self._stiffness, self._rows)))
-        self.conclusive = jnp.asarray(True)
 
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
         side, K, still = self._side, self._K, jnp.zeros_like(self._root)

@@ -32,7 +32,9 @@ from .._base.settings import Settings
 from .._linear.conjugate_gradients import conjugate_gradients
 from .._linear.dense import images
 from .problem import Model, Problem, Scale
+from .terms import row_terms
 from .units import PROBES, cancellation, shared_in_matrices, unit_scale
+from .view import View, idle_entries
 
 
 class _Settings(Settings):
@@ -42,6 +44,7 @@ class _Settings(Settings):
     balanced: float = 4  # coefficients this near to one are left alone
     alike: float = 8  # those of a linearisation say less, and need only be this near one another
     cancelled: float = 64  # not a logarithm: a constant within this many epsilons of g′x is zero
+    active: float = 1e-3  # not a logarithm: a constant below this share of the view is zero
     passes: int = 6  # of reweighting
     negligible: float = 2  # one below −this pulls no harder: it may be rounding, or a margin
     ridge: float = 1e-3  # leaves at one the units that no coefficient decides
@@ -202,35 +205,47 @@ class Survey(NamedTuple):
     sizes: tuple[Array, Array] | None  # None if they are too many to form
 
 
-def survey(problem: Problem, start: Unknowns) -> Survey:
-    own, structure = unit_scale(problem), problem.structure
+def can_fit(problem: Problem) -> bool:
+    structure = problem.structure
     rows = len(structure.indirect_rows) + problem.size * (structure.degree == 2)
-    if not problem.cone.groups or problem.size * rows > _SETTINGS.most_entries:
+    return bool(problem.cone.groups) and problem.size * rows <= _SETTINGS.most_entries
+
+
+def survey(problem: Problem, start: Unknowns, view: View) -> Survey:
+    own = unit_scale(problem)
+    if not can_fit(problem):
         return Survey(own, jnp.asarray(False), None)
     sizes = _linearization(problem, start)
     is_balanced = _is_near_one if problem.structure.affine else _is_even
-    return Survey(own, ~is_balanced(problem, *sizes), sizes)
+    return Survey(own, view.is_moved | ~is_balanced(problem, *sizes), sizes)
 
 
-def fitted_units(problem: Problem, start: Unknowns, found: Survey) -> Scale:
-    """Powers of two."""
+def fitted_units(problem: Problem, start: Unknowns, found: Survey, view: View) -> Scale:
+    """Powers of two. An idle constraint has no say, and takes its constant as its unit."""
     if found.sizes is None:
         return found.own
     (jacobian, constant), structure = found.sizes, problem.structure
     model = problem.linearize(_base_point(problem, start))
-    ones = jnp.ones(len(structure.direct_rows), problem.dtype)
+    idle = idle_entries(problem, view)
+    # At an origin that a solve has reached, the constants of the active rows are its errors.
+    errors = view.is_moved * _SETTINGS.active * row_terms(model.push, view.size[None])[0]
     directions = jnp.asarray(probes(PROBES, problem.size), problem.dtype)
-    factors = jnp.ones_like(constant) * cancellation(problem, model, directions)
-    of_g = jacobian * take(factors, structure.indirect_rows), ones, constant * factors
+    factors = jnp.where(idle, 0, jnp.ones_like(constant) * cancellation(problem, model, directions))
+    of_g = (
+        jacobian * take(factors, structure.indirect_rows),
+        take(factors, structure.direct_rows),
+        jnp.where(constant > errors, constant * factors, 0),
+    )
     x, f, rows = _fit(problem, _Coefficients(*of_g, *_polynomial(problem)))
     g = jnp.multiply(*problem.cone.rows(power_of_two(rows / 2)))
-    return Scale(power_of_two(x), power_of_two(f), g)
+    room = power_of_two(jnp.log2(problem.cone.per_member(jnp.max, constant)))
+    return Scale(power_of_two(x), power_of_two(f), jnp.where(idle, room, g))
 
 
 @jax.jit
-def natural_units(problem: Problem, start: Unknowns) -> Scale:
-    found = survey(problem, start)
-    return when(found.unbalanced, lambda _: fitted_units(problem, start, found), found.own)
+def natural_units(problem: Problem, start: Unknowns, view: View) -> Scale:
+    found = survey(problem, start, view)
+    return when(found.unbalanced, lambda _: fitted_units(problem, start, found, view), found.own)
 
 
 def typical_point(written: Unknowns, x: Unknowns) -> Unknowns:

@@ -2,9 +2,7 @@
 
 import functools
 import inspect
-import re
 from collections.abc import Callable
-from traceback import walk_tb
 from typing import Any
 
 import equinox as eqx
@@ -13,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.numerics import Packed, Unknowns
+from .._base.memory import require_room
+from .._base.numerics import Packed, Unknowns, epsilon
 from .._base.sealed import replicated, sealed
 from .._cones.zero import ZeroCone
+from .advice import advice
 from .bounds import ceiling_of, keep_possible_bounds
 from .layout import Layout
-from .leaf import Leaf, Numbers, real_array
+from .leaf import Leaf, Numbers, real_array, refuse_comparison
 from .problem import Problem, Structure
 from .program import Program
 from .reading import group_constraints, read_constraints, read_unknowns
@@ -75,22 +75,13 @@ def _as_data(leaf: Any) -> Any:
     return replicated(jnp.asarray(leaf))
 
 
-def _involves_scipy_sparse(error: Exception) -> bool:
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
-    named = re.search(r"\b(bsr|coo|csc|csr|dia|dok|lil)_(array|matrix)\b", str(error))
-    return bool(named) or any(module.startswith("scipy.sparse") for module in modules)
-
-
 def _trace(function: Callable, name: str, data: list[Array], x: list) -> tuple[Program, list]:
     try:
         program, parameters = Program.trace(function, data, x)
     except (TypeError, ValueError, NotImplementedError) as error:
-        if not _involves_scipy_sparse(error):
+        if (cure := advice(error)) is None:
             raise
-        raise TypeError(
-            f"{name} uses a SciPy sparse matrix, which JAX cannot compute with. Convert it first, "
-            "by A.toarray() or jax.experimental.sparse.BCOO.from_scipy_sparse(A)."
-        ) from error
+        raise TypeError(f"{name} {cure}") from error
     if any(isinstance(parameter, jax.Ref) for parameter in parameters):
         raise TypeError(
             f"{name} closes over a jax.Ref, and a solve needs a pure function. Read the ref "
@@ -158,6 +149,7 @@ def _trace_objective(f: Callable, data: list[Array], x: list) -> tuple[Program, 
         if not eqx.is_array_like(value) or jnp.shape(value) != ():
             found = f"shape {jnp.shape(value)}" if eqx.is_array(value) else type(value).__name__
             raise ValueError(f"f must return a scalar, but returned {found}. Sum it or index it.")
+        refuse_comparison(value, "The value of f", "Return a number that varies smoothly with x.")
         return [real_array(value, "The value of f", "Take .real of it.").astype(_precision(x))]
 
     return _trace(objective, "f", data, x)
@@ -202,8 +194,10 @@ def build_problem(
         affine=[dependence.degree <= 1 for dependence in g_program.dependence],
         direct=[source is not None for source in sources],
     )
+    require_room(unknowns.dimension, cone.dimension, dtype.itemsize)
     programs = f_program, g_program
-    structure = Structure(*programs, unknowns, layout, cone, dtype, degree, sources, ceiling)
+    limits = ceiling, epsilon(dtype)
+    structure = Structure(*programs, unknowns, layout, cone, dtype, degree, sources, *limits)
     return Problem(structure, (f_parameters, g_parameters)), pack(unknowns, start, dtype)
 
 

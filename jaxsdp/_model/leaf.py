@@ -35,6 +35,12 @@ def real_array(value: Any, name: str, cure: str) -> Array:
     return array
 
 
+def refuse_comparison(value: Any, name: str, cure: str) -> None:
+    leaves = jax.tree.leaves(value)
+    if any(isinstance(own, bool) or getattr(own, "dtype", None) == np.bool_ for own in leaves):
+        raise TypeError(f"{name} is a comparison, which is only True or False. {cure}")
+
+
 def require_square(shape: tuple[int, ...], name: str) -> None:
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(f"{name} must be square, of shape [..., n, n], but has shape {shape}.")

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.numerics import Packed, Scalar, Unknowns
+from .._base.numerics import Packed, Scalar, Unknowns, largest
 from .._base.precision import widen
 from .._cones.product import ProductCone
 from .layout import Layout
@@ -34,6 +34,7 @@ class Structure:
     degree: int  # of f: 1 or 2 for a polynomial of that degree, else 3
     sources: tuple[int | None, ...]  # for each direct constraint, its leaf of the unknowns
     ceiling: float  # a bound whose value is this large is absent
+    data_epsilon: float  # that of the user's precision, whatever the solve computes in
 
     @property
     def affine(self) -> bool:
@@ -47,6 +48,10 @@ class Structure:
     def convex(self) -> bool:
         """Whether the operations of f and g prove it. A solve finds out about the others."""
         return self.linear or (self.affine and self.degree == 2 and self.f.dependence[0].squares)
+
+    @property
+    def may_have_poles(self) -> bool:
+        return max(own.degree for own in (*self.f.dependence, *self.g.dependence)) > 2
 
     @property
     def separable(self) -> bool:
@@ -145,7 +150,8 @@ def _conjugates(arrays: list[Array]) -> list[Array]:
 class Problem(eqx.Module):
     """Minimise f(x) subject to g(x) ∈ K, in the units of `scale`, or else the user's.
 
-    Those are the `natural` units times the `relative` ones. An absent bound reads 1 ≥ 0.
+    Those are the `natural` units times the `relative` ones, and x is measured from `origin`. An
+    absent bound reads 1 ≥ 0.
     """
 
     structure: Structure = eqx.field(static=True)
@@ -153,12 +159,31 @@ class Problem(eqx.Module):
     entries: tuple[Entries | None, ...] | None = None
     natural: Scale | None = None
     relative: Scale | None = None
+    origin: Unknowns | None = None  # in the user's units
+    may_idle: Array | None = None  # as in a `View`
 
     @property
     def scale(self) -> Scale | None:
         if self.natural is None or self.relative is None:
             return self.natural or self.relative
         return Scale(*map(jnp.multiply, self.natural, self.relative))
+
+    @property
+    def units(self) -> Scale:
+        """The natural ones."""
+        return self.natural or Scale(*[jnp.ones((), self.dtype)] * 3)
+
+    def from_zero(self, x: Unknowns) -> Unknowns:
+        """x as measured from the user's origin."""
+        if self.origin is None:
+            return x
+        return x + (self.origin / self.scale.x if self.scale else self.origin)
+
+    @property
+    def resolution(self) -> Scalar:
+        """What rounding the data does to a g of order one, which may make it inconsistent."""
+        offset = self.from_zero(jnp.zeros(self.size, self.dtype))
+        return self.structure.data_epsilon * jnp.maximum(largest(offset), 1)
 
     @property
     def cone(self) -> ProductCone:
@@ -177,7 +202,7 @@ class Problem(eqx.Module):
 
     def unscaled(self) -> "Problem":
         """In the user's units, where a batch shares whatever does not depend on its data."""
-        return dataclasses.replace(self, natural=None, relative=None)
+        return dataclasses.replace(self, natural=None, relative=None, origin=None, may_idle=None)
 
     def widened(self) -> "Problem":
         """The same problem in float64, if it is in float32 and the device and the memory allow."""
@@ -189,9 +214,7 @@ class Problem(eqx.Module):
             return self
         f, g, dtype = structure.f.widened(), structure.g.widened(), np.dtype(np.float64)
         structure = dataclasses.replace(structure, f=f, g=g, dtype=dtype)
-        return Problem(
-            structure, *widen((self.parameters, self.entries, self.natural, self.relative))
-        )
+        return dataclasses.replace(widen(self), structure=structure)
 
     def trees(self, x: Unknowns, dual: Packed) -> tuple[PyTree, PyTree]:
         """Flat vectors as the user's pytrees."""
@@ -233,12 +256,12 @@ class Problem(eqx.Module):
 
     @jax.jit
     def evaluate(self, x: Unknowns) -> tuple[Scalar, Packed]:
-        arrays = self._to_arrays(x)
+        arrays = self._to_arrays(self.from_zero(x))
         return self._f(arrays), self._value(self._g(arrays))[0]
 
     @jax.jit
     def _linearize(self, x: Unknowns) -> tuple[Scalar, tuple, Unknowns, Callable]:
-        arrays = self._to_arrays(x)
+        arrays = self._to_arrays(self.from_zero(x))
         f, gradient = jax.value_and_grad(self._f)(arrays)
         g, jacobian = jax.linearize(self._g, arrays)
         return f, self._value(g), self._from_arrays(gradient), jacobian
@@ -273,7 +296,7 @@ class Problem(eqx.Module):
                 value -= sum(jnp.dot(own.ravel(), block.ravel()).real for own, block in pairs)
             return value
 
-        return jax.linearize(jax.grad(lagrangian), self._to_arrays(x))[1]
+        return jax.linearize(jax.grad(lagrangian), self._to_arrays(self.from_zero(x)))[1]
 
     @jax.jit
     def _curve(self, hessian: Callable, direction: Unknowns) -> Unknowns:

@@ -78,7 +78,8 @@ class Program:
 
     @functools.cached_property
     def has_solve(self) -> bool:
-        return any(tracing.uses(self._jaxpr, name) for name in ("_solve", "_solve_batch"))
+        names = "_jaxsdp_solve", "_jaxsdp_solve_batch"
+        return any(tracing.uses(self._jaxpr, name) for name in names)
 
     @functools.cached_property
     def repeats(self) -> bool:

@@ -19,6 +19,7 @@ from .._base.numerics import (
 )
 from .._base.settings import Settings, by_precision
 from .problem import Model, Problem, Scale
+from .terms import second_order
 
 PROBES = 4
 
@@ -32,6 +33,7 @@ class _Settings(Settings):
     close: float = 1e-2  # and so does data that all lies within this
     longest: float = 1e12  # the most that they move at once
     shortest: float = by_precision(1e-7, 1e-4)  # of the floor
+    idle: float = 1e3  # a constraint with this many units of room takes that room as its unit
     weak: float = 1e-3  # an unknown with less influence gets a longer unit
     unused: float = 1e-14  # unless it has none
     strengthened: float = 0.1  # the influence that it then has
@@ -77,13 +79,8 @@ def constraint_change(
     if problem.structure.affine:
         return slope, jnp.zeros_like(slope)
 
-    def second_order(direction: Unknowns) -> Packed:
-        def first_order(point: Unknowns) -> Packed:
-            return problem.linearize(point).push(direction)
-
-        return jax.jvp(first_order, (x,), (direction,))[1] / 2
-
-    return slope, jnp.nan_to_num(root_mean_square(jax.vmap(second_order)(directions)), posinf=0)
+    bends = jax.vmap(second_order, (None, None, 0))(problem, x, directions) / 2
+    return slope, jnp.nan_to_num(root_mean_square(bends), posinf=0)
 
 
 def _length(problem: Problem, size: Array, g: Packed, change: tuple, to_minimum: Array) -> Array:
@@ -121,6 +118,9 @@ def _refined(problem: Problem, model: Model, x: Unknowns, unit: Unknowns) -> tup
         bend if structure.affine else cone.per_member(jnp.max, bend),
     )
     g_unit = jnp.maximum(*change)
+    room = cone.per_member(jnp.min, jnp.where(cone.identity(x) > 0, model.g, jnp.inf))
+    idle = ~cone.equal & (room > settings.idle * g_unit)
+    g_unit = jnp.where(idle if problem.may_idle is None else idle & problem.may_idle, room, g_unit)
     g_unit = _rounded(jnp.where(g_unit > 0, g_unit, cone.per_member(jnp.max, jnp.abs(model.g))))
 
     duals = probes(PROBES, cone.dimension) / g_unit

@@ -4,6 +4,7 @@ from typing import ClassVar, Literal
 
 from .._linear.choice import require_memory
 from .._linear.costs import barrier_bytes, convex_bytes
+from .._model.problem import Problem
 from .auto.driver import Driver
 from .auto.plan import Plan
 from .interior.convex import needs_barrier, suits_convex
@@ -27,6 +28,9 @@ class InteriorPoint(Solver):
                 f'InteriorPoint needs a dense system, so linear must be "auto" or "dense", not '
                 f"{self.linear!r}. AugmentedLagrangian and Auto can work matrix-free."
             )
+
+    def _rescales(self, problem: Problem) -> bool:
+        return True
 
     def _run(self, task: Task) -> Outcome:
         cure = "Use Auto() or AugmentedLagrangian(), which can work matrix-free."

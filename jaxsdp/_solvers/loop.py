@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike
 from .._base.control import select, when
 from .._base.numerics import Packed, Unknowns
 from .._io.display import show_step
-from .._kkt.certificates import checked, is_farkas_proof
+from .._kkt.certificates import checked, may_be_farkas_proof
 from .._kkt.judge import Judgement, judge
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
 from .._solution import Code, History, first_code, is_proof
 from .method import Iterate, Method
-from .task import MEASURES, Outcome, Point, Task
+from .task import MEASURES, Certificate, Outcome, Point, Task
 
 
 class Carry(NamedTuple):
@@ -31,7 +31,7 @@ def _record(history: History, problem: Problem, row: Array, now: Iterate, point:
     frame = now.frame or problem.cone.decompose(problem.evaluate(now.x)[1] - now.dual)
     entry = History(
         residual=point.residual,
-        objective=point.objective,
+        objective=point.objective * problem.units.f,
         phase=jnp.int32(now.phase),
         inertia=layout.tree(inertia(layout, frame)),
         **{name: jnp.asarray(now.measures.get(name, jnp.nan), now.x.dtype) for name in MEASURES},
@@ -51,7 +51,7 @@ def _reason(own: Array, point: Point, started: Array, out_of_steps: Array) -> Ar
 
 
 def _point(task: Task, x: Unknowns, dual: Packed, verdict: Judgement) -> Point:
-    feasible = (verdict.strict_violation <= task.tol) & jnp.isfinite(verdict.residual)
+    feasible = (verdict.violation <= task.tol) & jnp.isfinite(verdict.residual)
     return Point(x, dual, verdict.objective, verdict.residual, feasible)
 
 
@@ -82,6 +82,7 @@ class Loop:
     past: Outcome
     limit: ArrayLike | None = None
     wanted: ArrayLike = True
+    until_feasible: ArrayLike = False
 
     @property
     def stop(self) -> Array:
@@ -93,11 +94,10 @@ class Loop:
     def problem(self) -> Problem:
         return self.task.problem.scaled(self.scale)
 
-    def _judged(self, now: Iterate, start: Scale) -> tuple[Point, Array]:
-        """The point, and whether it is feasible but for rounding."""
+    def _judged(self, now: Iterate, start: Scale) -> Point:
         x, dual, slack = now.x * self.scale.x, now.dual * self.scale.dual, now.slack * self.scale.g
         verdict = judge(now.stand_in or self.task.problem, start, x, dual, slack)
-        return _point(self.task, x, dual, verdict), verdict.violation <= self.task.tol
+        return _point(self.task, x, dual, verdict)
 
     def _reported(self, outcome: Outcome, now: Iterate, point: Point, started: Array) -> Outcome:
         """Counts the step, and enters it in the history."""
@@ -118,7 +118,7 @@ class Loop:
             return self._with_verdict(stepped)
         now = method.iterate(state)
         counted = outcome._replace(steps=outcome.steps + (started & now.moved))
-        proof = is_farkas_proof(task.problem, outcome.start, now.dual * self.scale.dual)
+        proof = may_be_farkas_proof(task.problem, outcome.start, now.dual * self.scale.dual)
         skip = remote & ~proof & (counted.steps < self.stop)
         unjudged = Carry(jnp.asarray(True), state, counted)
         return when(~skip, lambda _: self._with_verdict(stepped), unjudged)
@@ -126,14 +126,19 @@ class Loop:
     def _with_verdict(self, carry: Carry) -> Carry:
         (started, state, outcome, shown), method, tol = carry, self.method, self.task.tol
         now = method.iterate(state)
-        point, feasible = self._judged(now, outcome.start)
+        point = self._judged(now, outcome.start)
         outcome = self._reported(outcome, now, point, started)
         if shown is not None:
             shown = jnp.int32(now.phase), point.residual
         elif self.task.progress:
             show_step(outcome.steps, now.phase, point.residual)
         reason, state = method.terminate(state, point.residual, tol)
-        reason = checked(self.task.problem, outcome.start, reason, point.dual, feasible)
+        evidence = point.x, point.dual, point.feasible
+        reason, error = checked(self.task.problem, outcome.start, reason, evidence)
+        if (known := outcome.certificate) is not None:
+            nearest = select(error < known.error, Certificate(point, error), known)
+            outcome = outcome._replace(certificate=nearest)
+        reason = first_code((self.until_feasible & point.feasible, Code.stalled), otherwise=reason)
         reason = _reason(reason, point, started, outcome.steps >= self.stop)
         keep = point.is_as_good_as(outcome.point, tol) | is_proof(reason)
         best = select(keep & jnp.isfinite(point.residual), point, outcome.point)

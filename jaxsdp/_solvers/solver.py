@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
+from .._model.problem import Problem
 from .task import Outcome, Task
 
 
@@ -16,6 +17,10 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def _run(self, task: Task) -> Outcome:
         """Solves the task."""
+
+    def _rescales(self, problem: Problem) -> bool:
+        """Whether it may start again, in the units that the point it has reached calls for."""
+        return False
 
     def _linear(self) -> Any:
         """How the derivative of the solution solves its Newton system."""

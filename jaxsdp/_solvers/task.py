@@ -37,6 +37,13 @@ class Point(NamedTuple):
         return select(lower, other, self)
 
 
+class Certificate(NamedTuple):
+    """The iterate whose multiplier came nearest to proving that no point is feasible."""
+
+    point: Point
+    error: Scalar
+
+
 class Outcome(NamedTuple):
     point: Point
     incumbent: Point  # the feasible point with the lowest objective, once there is one
@@ -47,6 +54,9 @@ class Outcome(NamedTuple):
     start: Scale  # the units measured at the start
     natural: Scale  # the problem's natural units, which `start` is relative to
     interrupted: Array  # higher limits would have let the solve go on
+    origin: Unknowns | None = None  # that of the natural units
+    certificate: Certificate | None = None  # None unless g is affine
+    remainder: tuple[Unknowns, Packed] | None = None  # what rounding to float32 took from x and Z
 
 
 class ColdStart(NamedTuple):
@@ -71,6 +81,8 @@ class Task(eqx.Module):
     history_rows: int = eqx.field(static=True)
     history_filler: float | None = eqx.field(static=True)  # in place of NaN, for `debug_nans`
     progress: bool = eqx.field(static=True)
+    rescales: bool = eqx.field(static=True, default=False)  # it may be solved again, in other units
+    past: tuple[Array, History | None] | None = None  # the steps of such earlier attempts
 
     @property
     def is_light(self) -> bool:
@@ -79,8 +91,8 @@ class Task(eqx.Module):
     def blank_outcome(self) -> Outcome:
         nan, no = jnp.full((), jnp.nan, self.problem.dtype), jnp.asarray(False)
         point = Point(self.x, self.dual, nan, jnp.full_like(nan, jnp.inf), no)
-        history = None
-        if self.history_rows:
+        steps, history = self.past or (jnp.int32(0), None)
+        if self.history_rows and history is None:
             layout, cone = self.problem.structure.constraints, self.problem.cone
             counts = jax.eval_shape(lambda: inertia(layout, cone.decompose(self.dual)))
             rows = self.history_rows
@@ -89,5 +101,6 @@ class Task(eqx.Module):
                 inertia=layout.tree([jnp.full((rows, *c.shape), -1, jnp.int32) for c in counts]),
                 **{name: jnp.full(rows, nan) for name in ("residual", "objective", *MEASURES)},
             )
-        zero, scale = jnp.int32(0), unit_scale(self.problem)
-        return Outcome(point, point, code(Code.running), zero, history, zero, scale, scale, no)
+        counts, scale = (code(Code.running), steps, history, jnp.int32(0)), unit_scale(self.problem)
+        certificate = Certificate(point, point.residual) if self.problem.structure.affine else None
+        return Outcome(point, point, *counts, scale, scale, no, jnp.zeros_like(self.x), certificate)

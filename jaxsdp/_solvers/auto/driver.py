@@ -62,6 +62,11 @@ class Driver(eqx.Module):
             cold = is_one_of(state.stage, *COLD_STAGES)
             x, typical = select(cold, tuple(task.cold), (given.x, typical))
             given = given._replace(x=x)
+        if task.problem.structure.linear:
+            # The start only sets the size of S, and one far too large leaves x drifting out there.
+            given = given._replace(
+                x=jnp.where(is_one_of(state.stage, *COLD_STAGES), typical, given.x)
+            )
         incumbent = state.outcome.incumbent
         resumes = is_one_of(state.stage, *RESUMED_STAGES) & incumbent.feasible
         origin = select(afresh, given, select(resumes, incumbent, state.current))
@@ -78,7 +83,8 @@ class Driver(eqx.Module):
         """The first stage always runs, so that even with no steps the start is judged."""
         task, outcome = self.task, state.outcome
         within = (outcome.steps < task.max_steps) & (outcome.rounds < task.max_rounds)
-        return (state.stage != Stage.done) & (within | (outcome.rounds == 0))
+        first = (outcome.rounds == 0) & (task.max_rounds > 0)
+        return (state.stage != Stage.done) & (within | first)
 
     @part
     def _prospects(self, state: State) -> tuple[Array, Array, Outcome]:

@@ -28,6 +28,7 @@ class _Settings(Settings):
     patience: int = 3  # steps in a row that do not contract: the active set may still be changing
     growth: float = 1e3  # a step that multiplies ‖F‖ by more has left the region of convergence
     extra_steps: int = 3  # past the tolerance, for x to settle
+    exacting: float = 1e-4  # of tol: the error of an x that may be far from the origin
     rounding: float = 100  # ‖F‖ below this many epsilons cannot fall further
     stabilizer_share: float = 0.01  # σ follows ‖F‖, which keeps the rate quadratic
     least_stabilizer: float = by_precision(1e-7, 1e-3)  # the system's condition is about 1/σ
@@ -41,7 +42,11 @@ class _Settings(Settings):
     forcing: float = 0.1  # an iterative solve leaves this share of ‖F‖², within the next two
     least_forcing: float = 1e-5
     most_forcing: float = 0.1
-    inspection_shift: float = by_precision(1e-6, 1e-3)  # curvature above −this counts as none
+    curvature_error: float = (
+        10  # times ‖F‖: curvature above −this counts as none, within the next two
+    )
+    curvature_rounding: float = by_precision(1e-13, 1e-5)
+    most_curvature_error: float = by_precision(1e-6, 1e-3)
     inspection_accuracy: float = 1e-3  # enough iterations to meet a negative direction
 
 
@@ -111,6 +116,7 @@ class StabilizedNewton(Method):
     phase: Array
     trusted: Array  # the start comes from a descent method, so its curvature needs no test
     hasty: Array  # the start is a solution already, so a step that does not contract is the last
+    exacting: Array  # x may be far from the origin, where a relative error says little
     given: Array | None  # the start is the user's pair; None if it never is
     opening: Array | None  # the solve of a convex problem begins here; None if none ever does
 
@@ -128,13 +134,16 @@ class StabilizedNewton(Method):
             near = self.given & (pair.size < _Settings.of(x.dtype).near)
             shown = when(near, lambda _: _in_cones(problem, x, dual), shown)
         sigma = zero + jnp.nan
-        return NewtonState(pair, progress, jnp.int32(0), zero, sigma, minimum, no, no, shown)
+        error = jnp.where(self.exacting, pair.size, 0)
+        return NewtonState(pair, progress, jnp.int32(0), error, sigma, minimum, no, no, shown)
 
     def _system(
         self, problem: Problem, pair: Pair, sigma: Scalar, inspect: Array
     ) -> StabilizedSystem:
         settings = _Settings.of(problem.dtype)
-        shift = jnp.where(inspect, settings.inspection_shift, settings.shift_share * sigma)
+        limits = settings.curvature_rounding, settings.most_curvature_error
+        noise = jnp.clip(settings.curvature_error * pair.size, *limits)
+        shift = jnp.where(inspect, noise, settings.shift_share * sigma)
         # A constraint that is active with no multiplier does not hide negative curvature.
         slopes = pair.frame.corrected(inspect * settings.small).slopes(inspect.astype(sigma.dtype))
         point = pair.x, pair.projected_dual
@@ -152,15 +161,13 @@ class StabilizedNewton(Method):
         moved = ~inspect & definite & (after.size < settings.growth * state.progress.least)
         contraction = jnp.where(self.hasty, settings.hasty_contraction, settings.contraction)
         progress = state.progress.after(after.size, contraction)
-        # Away from every kink, the factor of the step has tested the curvature already.
-        clear = jnp.all(jnp.abs(after.frame.signed) > settings.small) & system.conclusive
         known = self.trusted | problem.structure.convex
         return state._replace(
             pair=select(moved, after, pair),
             progress=select(moved, progress, state.progress.abandoned()),
             error=jnp.where(moved, _remaining_error(pair, after, v, dz), state.error),
             stabilizer=sigma,
-            minimum=known | jnp.where(inspect, definite, moved & clear),
+            minimum=known | (inspect & definite),
             moved=moved,
             shown=select(moved, (after.slack, after.projected_dual), state.shown),
         )
@@ -181,7 +188,8 @@ class StabilizedNewton(Method):
     ) -> tuple[Array, NewtonState]:
         """`inaccurate` asks for a correction: the residual is small, but x is still moving."""
         settings = _Settings.of(tol.dtype)
-        solved, settled = residual <= tol, state.error <= tol
+        solved = residual <= tol
+        settled = state.error <= tol * jnp.where(self.exacting, settings.exacting, 1)
         spent = state.progress.has_stalled(jnp.where(self.hasty, 1, settings.patience))
         spent |= state.extra >= settings.extra_steps
         spent |= solved & (state.pair.size <= settings.rounding * epsilon(tol.dtype))

@@ -28,19 +28,21 @@ class Stage(enum.IntEnum):
     fine_correction = 2
     warm_convex = 3
     convex = 4
-    convex_again = 5
-    barrier = 6
-    barrier_resumed = 7
-    bold_barrier = 8
-    bold_resumed = 9
-    vast_barrier = 10
-    vast_resumed = 11
-    fallback = 12
-    done = 13
+    feasibility = 5
+    convex_again = 6
+    barrier = 7
+    barrier_resumed = 8
+    bold_barrier = 9
+    bold_resumed = 10
+    vast_barrier = 11
+    vast_resumed = 12
+    fallback = 13
+    done = 14
 
 
 NEWTON_STAGES = Stage.newton, Stage.coarse_correction, Stage.fine_correction
-COLD_STAGES = Stage.convex, Stage.convex_again  # these start from x0, whatever the warm start
+# These start from x0, whatever the warm start.
+COLD_STAGES = Stage.convex, Stage.feasibility, Stage.convex_again
 CONVEX_STAGES = Stage.warm_convex, *COLD_STAGES
 FRESH_STAGES = Stage.barrier, Stage.bold_barrier, Stage.vast_barrier
 RESUMED_STAGES = Stage.barrier_resumed, Stage.bold_resumed, Stage.vast_resumed
@@ -104,6 +106,10 @@ def _exceeds(outcome: Outcome, objective: Scalar, tol: Scalar) -> Array:
     return outcome.point.objective > objective + jnp.sqrt(tol) * worth
 
 
+def _unsolved(saddle: Array, point: Point) -> Point:
+    return point._replace(residual=jnp.maximum(point.residual, saddle))
+
+
 class Plan(eqx.Module):
     """Which methods a solve has, and what is known of its problem."""
 
@@ -154,6 +160,7 @@ class Plan(eqx.Module):
         useful = {
             Stage.warm_convex: self.has_convex and self.warm,
             Stage.convex: self.has_convex,
+            Stage.feasibility: outside & self.has_convex,
             Stage.convex_again: ~crept & (self.has_convex and self.quadratic),
             Stage.barrier: self.has_barrier,
             Stage.barrier_resumed: resume,
@@ -172,6 +179,12 @@ class Plan(eqx.Module):
     def after_newton(self, state: State, end: NewtonEnd) -> State:
         """Done at a settled minimum; a correction beside a kink; and otherwise a global stage."""
         first, plain = state.outcome.rounds == 0, state.stage == Stage.newton
+        # A stationary point that has not passed the test of curvature is no solution.
+        saddle = (end.outcome.point.residual <= self.tol) & ~end.minimum & ~state.minimum
+        end = end._replace(outcome=self._refuted(saddle, end.outcome))
+        state = state._replace(
+            outcome=self._refuted(saddle, state.outcome), current=_unsolved(saddle, state.current)
+        )
         point, reason = end.outcome.point, end.outcome.code
         state = state._replace(
             outcome=self._with_best(state, end.outcome),
@@ -197,7 +210,7 @@ class Plan(eqx.Module):
         if not self.may_decline:
             return after
         # The first stage took no step, since f is not convex or the start is nearly a solution.
-        declined = (state.outcome.rounds == 0) & (end.steps == 0)
+        declined = (state.outcome.rounds == 0) & (end.steps == state.outcome.steps)
         declined &= end.code == Code.stalled
         anew = state._replace(stage=jnp.int32(Stage.newton), last_global=state.stage)
         return select(declined, anew, after)
@@ -211,8 +224,8 @@ class Plan(eqx.Module):
         entered = end.incumbent.feasible & ~state.outcome.incumbent.feasible
         state = state._replace(slow=slow, entered=entered, descended=state.descended | ended)
         state = self._with_verdict(state, end, reason)
-        # The predictor-corrector may have stopped because it met negative curvature.
-        minimum = (reason == Code.success) | ~is_one_of(state.stage, *CONVEX_STAGES) | self.convex
+        # An interior-point method tests the curvature only where it succeeds.
+        minimum = (reason == Code.success) | (state.stage == Stage.fallback) | self.convex
         state = state._replace(last_global=state.stage, current=point, minimum=minimum)
         finish = ~is_proof(reason) & (point.residual < SETTINGS.finish_within) & self.has_newton
         solved = ~is_proof(reason) & (point.residual <= self.tol)
@@ -260,6 +273,10 @@ class Plan(eqx.Module):
         as_low = ~_exceeds(outcome, outcome.incumbent.objective, self.tol) | self.convex
         near = self._is_nearly_solved(point) & as_low & (point.feasible | self.affine)
         return near | (point.residual <= self.tol)
+
+    def _refuted(self, saddle: Array, outcome: Outcome) -> Outcome:
+        point, incumbent = (_unsolved(saddle, own) for own in (outcome.point, outcome.incumbent))
+        return outcome._replace(point=point, incumbent=incumbent)
 
     def _is_nearly_solved(self, point: Point) -> Array:
         return point.residual <= self.tol**0.5

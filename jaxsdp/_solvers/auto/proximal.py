@@ -70,7 +70,7 @@ class _Proximal(Method, eqx.Module):
         model = state.model._replace(hessian=state.model.hessian + stiffness)
         x, steps = state.x * problem.relative.x, jnp.int32(_SETTINGS.steps)
         start = {"x": x, "typical": x, "cold": ColdStart(x, x), "dual": 0 * state.dual}
-        plain = {"has_dual": False, "history_rows": 0, "progress": False}
+        plain = {"has_dual": False, "history_rows": 0, "progress": False, "past": None}
         own = with_objective(self.task.problem, model, local=False)
         limits = {"max_steps": steps, "max_rounds": steps}
         return self.solver._run(

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from ..._linear.choice import Linear, check_linear, has_cheap_steps
 from ..._linear.costs import barrier_fits, convex_fits, is_polish_cheap
+from ..._model.problem import Problem
 from ..._model.taylor import is_dear
 from ..interior.convex import needs_barrier, suits_convex
 from ..solver import Solver, static
@@ -37,6 +38,9 @@ class Auto(Solver):
 
     def __check_init__(self) -> None:
         check_linear(self.linear)
+
+    def _rescales(self, problem: Problem) -> bool:
+        return not is_dear(problem)
 
     def _run(self, task: Task) -> Outcome:
         problem, structure = task.problem, task.problem.structure

@@ -1,5 +1,6 @@
 """The method that carries out each stage of the plan."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..._linear.choice import Linear, stabilized_systems
 from ..._model.problem import Scale
+from ..._model.view import may_be_far
 from ..._solution import Phase
 from ..augmented_lagrangian import AugmentedLagrangian, MultiplierMethod
 from ..interior.barrier import Barrier
@@ -67,6 +69,7 @@ class NewtonRun(StageRun):
             phase=jnp.int32(jnp.where(first, Phase.newton, Phase.finish)),
             trusted=state.minimum,
             hasty=state.current.residual <= self.task.tol,
+            exacting=~first & may_be_far(self.task.problem, state.current.x),
             given=first if plan.warm else None,
             opening=first if plan.newton_first and plan.convex else None,
         )
@@ -91,8 +94,11 @@ class ConvexRun(StageRun):
         state, problem = self.state, self.task.problem.scaled(self.scale)
         warm = state.stage == Stage.warm_convex if self.plan.warm else None
         again, first = state.stage == Stage.convex_again, state.outcome.rounds == 0
-        method = PredictorCorrector(problem, again, warm, first & self.plan.may_decline)
-        return self._loop(method, SETTINGS.convex_steps)
+        probing = state.stage == Stage.feasibility
+        method = PredictorCorrector(problem, again, warm, first & self.plan.may_decline, probing)
+        return dataclasses.replace(
+            self._loop(method, SETTINGS.convex_steps), until_feasible=probing
+        )
 
 
 class BarrierRun(StageRun):

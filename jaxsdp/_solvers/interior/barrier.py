@@ -85,7 +85,7 @@ class Barrier(Method):
         """The state with its next subproblem, and with a verdict if there is none."""
         cone, x, t, (first, size) = problem.cone, state.x, state.t, state.entry
         same = state.subproblem.after_step(t)
-        following, verdict = same.following(cone, (x, t, state.dual), values, self.bold)
+        following, verdict = same.following(problem, (x, t, state.dual), values, self.bold)
         same = select(runaway, same.stiffened(), same.widened(cone, t, values.f, values.worth))
         subproblem, growth = select(centered, following, same).outweighing(x, t, values.pull)
         verdict = first_code(

@@ -34,7 +34,9 @@ class BarrierSettings(Settings):
     least_gain: float = 1e-6  # of the decrement: a pass that adds less is the last
     least_curvature: float = 0.6  # in the metric, bounds a reflected step
     soft_curvature: float = 0.05  # and this its extension
-    negative_curvature: float = 1e-4  # in the metric: less than this is rounding
+    faint_curvature: float = 1e-4  # in the metric: more negative curvature than this is never noise
+    curvature_error: float = 100  # times μ
+    curvature_rounding: float = by_precision(1e-13, 1e-5)
     stationary: float = 1e-3  # a decrement below this share of μ promises nothing
     kick: float = 0.3  # times √μ, the step off a saddle: well inside the barrier's unit ball
 
@@ -65,6 +67,7 @@ class BarrierSettings(Settings):
     explained: float = 3  # tρ/νμ below this is only the gap of a feasible problem
     thin: float = 1e-4  # a t this small that falls with μ/ρ suggests constraints with no interior
     stuck: float = by_precision(1e3, 1e2)  # tρ/νμ above this: ρ is not moving t
+    ample_rho: float = 1e3  # over the objective's pull: a larger ρ falls with μ while t is thin
     rho_growth: float = 3
     bold_rho_growth: float = 5
     stuck_rho_growth: float = 30
@@ -76,6 +79,7 @@ class BarrierSettings(Settings):
     widening: float = 3  # the least growth of μ then
     gain_share: float = 0.2  # and the least share of that gain in the next νμ
     closing: float = 4  # the fall of ‖c‖ that lets μ fall too
+    data_rounding: float = 4  # the error of c, in epsilons of the data
     closed: float = 1e-2  # ‖c‖ below this and μ need not fall
     delta_share: float = 1e-2  # δ follows μ while the equalities close
     least_tied_delta: float = by_precision(1e-8, 1e-4)

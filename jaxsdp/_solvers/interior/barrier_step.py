@@ -15,7 +15,7 @@ from ..line_search import Trial
 from .barrier_settings import BarrierSettings
 from .boundary import pair_roots, relative_spectrum, step_to_boundary
 from .course import Course
-from .direction import Direction, System, newton_direction
+from .direction import Direction, System, is_negative, newton_direction
 from .schedule import Subproblem, degree, equality_violation
 from .tether import Leash, tether_at
 
@@ -146,8 +146,7 @@ class Step:
             runaway | ~jnp.isfinite(direction.decrement), 0, lengths * limits.dual_change
         )
         dual = self.state.dual + self.frame.unrotate(self.dual - self.stored + change)
-        convex = direction.negative > -settings.negative_curvature
-        minimum = convex & (self.mu < settings.curvature_visible)
+        minimum = ~is_negative(direction.negative, self.mu) & (self.mu < settings.curvature_visible)
         return (
             self.state._replace(x=position[:-1], t=position[-1], dual=dual, minimum=minimum),
             f,

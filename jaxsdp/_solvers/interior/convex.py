@@ -59,11 +59,14 @@ class PredictorCorrector(Method):
     """Holds what is constant in a scaled problem.
 
     `again` marks a second try, and `warm` a start with multipliers. As the `first` method of a
-    solve, it takes no step from a start that Newton steps would finish at once.
+    solve, it takes no step from a start that Newton steps would finish at once. If it is `probing`,
+    it leaves f out, which lets Z become a proof that no point is feasible.
     """
 
-    def __init__(self, problem: Problem, again: Array, warm: Array | None, first: Array):
-        self._first = first
+    def __init__(
+        self, problem: Problem, again: Array, warm: Array | None, first: Array, probing: Array
+    ):
+        self._first, self._probing = first, probing
         self._jacobian, self._again, self._warm = ConstantJacobian.of(problem), again, warm
         self._curvature = functools.partial(_curvature, problem)
         if problem.structure.degree <= 2:
@@ -91,7 +94,9 @@ class PredictorCorrector(Method):
 
     def step(self, problem: Problem, state: State) -> State:
         hessian, convex = self._curvature(state.x)
-        step = Step(problem, state, self._jacobian, hessian)
+        weight = ~(state.has_ray | self._probing)
+        hessian = None if hessian is None else weight * hessian
+        step = Step(problem, state, self._jacobian, hessian, weight, self._again)
         predictor = step.predictor()
         goal = step.centering(predictor)
         guess = step.better_guess(predictor, goal, trust=~self._again)
@@ -100,10 +105,12 @@ class PredictorCorrector(Method):
         inside = _is_interior(problem, after)
         if problem.structure.degree <= 2:
             feasible = step.is_feasible_after(direction.lengths[0])
-            suspect = after.has_ray | may_be_ray(step.model.gradient @ after.x)
-            after = when(suspect, functools.partial(self._certified, problem, feasible), after)
+            move = after.x - state.x
+            suspect = after.has_ray | (weight & may_be_ray(step.model.gradient @ move))
+            certified = functools.partial(self._certified, problem, feasible, move)
+            after = when(suspect, certified, after)
         retry = ~direction.accurate & ~state.memory.careful
-        stuck = ~convex | (~inside & ~retry)
+        stuck = (~convex & weight) | (~inside & ~retry)
         unmoved = state._replace(
             memory=step.system.memory._replace(careful=retry),
             moved=jnp.asarray(False),
@@ -112,9 +119,9 @@ class PredictorCorrector(Method):
         )
         return select(retry | stuck, unmoved, after)
 
-    def _certified(self, problem: Problem, feasible: Array, state: State) -> State:
-        """Looks for a ray along which f falls. That needs a feasible point to start at."""
-        ray = state.has_ray | is_ray(problem, state.x, state.slack)
+    def _certified(self, problem: Problem, feasible: Array, move: Unknowns, state: State) -> State:
+        """Whether the last move was along a ray. That needs a feasible point to start at."""
+        ray = state.has_ray | is_ray(problem, move)
         verdict = first_code((ray & feasible, Code.unbounded), otherwise=state.verdict)
         restart = ray & ~state.has_ray & ~feasible
         origin = jnp.zeros_like(state.x)

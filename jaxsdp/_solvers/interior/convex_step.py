@@ -55,9 +55,16 @@ class Step:
     """The Newton system at an iterate, factored, in the frame where S and Z are both diag(λ)."""
 
     def __init__(
-        self, problem: Problem, state: State, jacobian: ConstantJacobian, hessian: Square | None
+        self,
+        problem: Problem,
+        state: State,
+        jacobian: ConstantJacobian,
+        hessian: Square | None,
+        weight: Array,
+        relaxed: Array,
     ):
-        self.settings, self.state = ConvexSettings.of(problem.dtype), state
+        """`weight` says whether f counts, and `relaxed` whether scalar rows get room of about μ."""
+        self.settings, self.state, self.weight = ConvexSettings.of(problem.dtype), state, weight
         self.problem, self.hessian, cone = problem, hessian, problem.cone
         self.cone, self.model = cone, problem.linearize(state.x)
         self.side = side = smaller_side(problem.structure)(problem, self.model)
@@ -65,7 +72,10 @@ class Step:
         self.values = jnp.where(cone.equal_values, 0, self.frame.values)
         self.point, self.degree = cone.embed(self.values), max(cone.degree, 1)
         self.mu = self.point @ self.point / self.degree
-        self.violation = self.model.g - state.slack
+        gap = self.mu / jnp.maximum(jnp.abs(self.model.gradient @ state.x), 1)
+        room = relaxed * self.settings.relaxation * jnp.minimum(gap, 1)
+        rows = cone.mask(lambda group: group.cone.rank == 1) & ~cone.equal
+        self.violation = self.model.g + jnp.where(rows, room, 0) - state.slack
         self.system = InteriorSystem(
             side, jacobian, self.frame, hessian, self._deltas(), state.memory, self.violation
         )
@@ -77,11 +87,13 @@ class Step:
         settings, state = self.settings, self.state
         sizes = jnp.stack([largest(state.dual), jnp.maximum(largest(state.x), 1)])
         deltas = divide(settings.delta_share * self.mu, sizes**2)
+        # Or Z would grow by the rounding errors of redundant equalities, over δ, in each step.
+        deltas = deltas.at[0].max(self.problem.resolution)
         return jnp.clip(deltas, settings.least_delta, settings.most_delta)
 
     def _right_sides(self, goal: Scalar) -> tuple[Packed, Array]:
         cost = self.settings.damping * jnp.minimum(goal, 1) * self.cone.identity(goal)
-        gradient = ~self.state.has_ray * self.model.gradient
+        gradient = self.weight * self.model.gradient
         lagrangian = gradient - self.model.pull(self.state.dual - cost)
         return self.side.right_sides(self.violation, lagrangian)
 
@@ -92,7 +104,8 @@ class Step:
 
     def _lengths(self, depths: Array, fraction: Scalar | float) -> Array:
         """With curvature, a change of x changes ∇L, so S and Z must move alike."""
-        depths = depths if self.hessian is None else jnp.full(2, depths.max())
+        if self.hessian is not None:
+            depths = jnp.where(self.weight, depths.max(), depths)
         return step_to_boundary(-depths, fraction)
 
     def predictor(self) -> _Predictor:
@@ -159,7 +172,8 @@ class Step:
             return surprise, (excess <= allowed) & jnp.isfinite(excess + surprise), 1 / 2
 
         trial = backtrack(attempt, direction.lengths[0], self.mu, settings.halvings)
-        return direction._replace(lengths=jnp.full(2, trial.accepted * trial.length)), trial.point
+        lengths = jnp.where(self.weight, trial.accepted * trial.length, direction.lengths)
+        return direction._replace(lengths=lengths), self.weight * trial.point
 
     def moved(self, direction: _Direction, surprise: Scalar) -> State:
         state, (primal, dual) = self.state, direction.lengths

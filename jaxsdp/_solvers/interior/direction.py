@@ -20,26 +20,35 @@ class Direction(NamedTuple):
     soft: Array  # what caution left out of the move, where the curvature is low or negative
 
 
+def is_negative(curvature: Scalar, mu: Scalar) -> Array:
+    """Beyond rounding, and beyond what the error of the multipliers, about μ, could explain."""
+    settings = BarrierSettings.of(mu.dtype)
+    limits = settings.curvature_rounding, settings.faint_curvature
+    return curvature < -jnp.clip(settings.curvature_error * mu, *limits)
+
+
 def _reflected(
-    matrix: Square, metric: Cholesky, gradient: Array, mu: Scalar
+    convex: Square, hessian: Square, metric: Cholesky, gradient: Array, mu: Scalar
 ) -> tuple[Array, Array, Scalar]:
     """The Newton direction with the eigenvalues, in the metric, replaced by their sizes.
 
     Unlike a shift, this leaves the step whole wherever the curvature is well above zero. The soft
     part and the lowest eigenvalue come with it.
     """
-    settings = BarrierSettings.of(matrix.dtype)
-    values, vectors, inverse = eigh_in_metric(matrix, metric)
+    settings = BarrierSettings.of(mu.dtype)
+    values, vectors, inverse = eigh_in_metric(convex + hessian, metric)
     slopes = (inverse @ gradient) @ vectors
     step = -slopes / jnp.maximum(jnp.abs(values), settings.least_curvature)
     soft = -slopes / jnp.maximum(values, settings.soft_curvature) - step
     # On a saddle the gradient points nowhere, so the step follows the negative curvature.
-    level = -(slopes @ step) < settings.stationary * mu
-    saddle = level & (values[0] < -settings.negative_curvature)
-    kick = jnp.where(slopes[0] > 0, -settings.kick, settings.kick) * jnp.sqrt(mu)
-    step += jnp.where(saddle & (jnp.arange(len(step)) == 0), kick, 0)
+    lowest, decrement = vectors[:, 0] @ inverse, -(slopes @ step)
+    kick = settings.kick * jnp.sqrt(mu / (lowest @ convex @ lowest))
+    # Beside a stiff direction the metric is so large that the step crawls on a slope too.
+    faint = (values[0] > -settings.faint_curvature) & (decrement < -values[0] * kick**2)
+    saddle = ((decrement < settings.stationary * mu) | faint) & is_negative(values[0], mu)
+    step += jnp.where(saddle & (jnp.arange(len(step)) == 0), jnp.copysign(kick, -slopes[0]), 0)
     step, soft = jnp.stack([step, soft]) @ vectors.T @ inverse
-    return step, soft, jnp.minimum(values[0], -epsilon(matrix.dtype))
+    return step, soft, jnp.minimum(values[0], -epsilon(mu.dtype))
 
 
 class _Refinement(NamedTuple):
@@ -110,7 +119,7 @@ def newton_direction(
     factor, definite = cholesky(convex + hessian)
 
     def indefinite(_: tuple) -> tuple:
-        move, soft, negative = _reflected(convex + hessian, metric, gradient, mu)
+        move, soft, negative = _reflected(convex, hessian, metric, gradient, mu)
         return move, move @ jacobian, soft, negative
 
     move, change = _refined(hessian + jnp.diag(stiffness), jacobian, weights, factor, tuple(right))

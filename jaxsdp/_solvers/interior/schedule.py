@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..._base.control import select
 from ..._base.numerics import Packed, Scalar, Unknowns, largest
 from ..._cones.product import ProductCone
+from ..._model.problem import Problem
 from ..._solution import Code, first_code
 from .barrier_settings import BarrierSettings
 from .tether import Tether
@@ -95,17 +96,23 @@ class Subproblem(NamedTuple):
         return select(crawls, self._replace(mu=mu, objective=f, steps=0 * self.steps), self)
 
     def following(
-        self, cone: ProductCone, point: tuple, values: Values, bold: Array
+        self, problem: Problem, point: tuple, values: Values, bold: Array
     ) -> tuple["Subproblem", Array]:
         """The next subproblem, once this one is solved, and a verdict if the violation is stuck.
 
         A `bold` schedule raises μ from the first.
         """
         (x, t, dual), (f, g, pull, worth), settings = point, values, self.settings
-        violation, estimate = equality_violation(cone, g), jnp.where(cone.equal, dual, 0)
+        cone, noise = problem.cone, settings.data_rounding * problem.resolution
+        # Redundant equalities may disagree by their rounding errors, which no penalty can close.
+        violation = jnp.maximum(equality_violation(cone, g) - noise, 0)
+        estimate = jnp.where(cone.equal, dual, 0)
         # At a centred point of a feasible problem, t is at most the gap νμ/ρ once ρ is large.
         excess = t * self.rho / (degree(cone) * self.mu)
         mu, rho, delta = self._parameters(t, self.is_thin(x, t), excess, violation, bold)
+        # With no interior the multipliers are as large as ρ, and drown the digits of ∇L.
+        ample = jnp.minimum(rho, settings.ample_rho * (1 + pull))
+        rho = jnp.where((t > 0) & (mu < self.mu), jnp.maximum(rho * mu / self.mu, ample), rho)
         if cone.is_affine:
             # Or the equalities would take up the violation, and Z would never become a proof.
             tied = jnp.minimum(self.delta, settings.delta_times_rho / rho)

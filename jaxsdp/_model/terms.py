@@ -1,0 +1,53 @@
+"""The sizes of the terms of f and g at a point, from a few products with their derivatives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.numerics import Packed, Scalar, Unknowns, probes, root_mean_square
+from .problem import Model, Problem
+
+_PROBES = 2
+
+
+def _directions(sizes: Float[Array, "... columns"]) -> Float[Array, "... probes columns"]:
+    """No entry is larger than its size."""
+    signs = probes(_PROBES, sizes.shape[-1])
+    return signs / jnp.max(jnp.abs(signs), initial=1) * sizes[..., None, :]
+
+
+def _size(images: Array) -> Array:
+    return jnp.nan_to_num(root_mean_square(images), posinf=0)
+
+
+def row_terms(
+    operator: Callable[[Array], Array], sizes: Float[Array, "count columns"]
+) -> Float[Array, "count rows"]:
+    """A lower bound on |A||v|, near the norm of each row's terms, for each row v of `sizes`."""
+    return jax.vmap(_size)(jax.vmap(jax.vmap(operator))(_directions(sizes)))
+
+
+def second_order(problem: Problem, x: Unknowns, direction: Unknowns) -> Packed:
+    """g″[d, d]."""
+
+    def first_order(point: Unknowns) -> Packed:
+        return problem.linearize(point).push(direction)
+
+    return jax.jvp(first_order, (x,), (direction,))[1]
+
+
+def linear_range(problem: Problem, model: Model, x: Unknowns, least_f: Scalar) -> Array:
+    """For f and each entry of g: the relative change of x over which it stays near its tangent.
+
+    It is infinite where there is no curvature. f counts as no smaller than `least_f`.
+    """
+    size, g_bend = jnp.abs(problem.from_zero(x)), jnp.zeros_like(model.g)
+    if not problem.structure.affine:
+        g_bend = _size(jax.vmap(second_order, (None, None, 0))(problem, x, _directions(size)))
+    f_bend = row_terms(problem.hessian(x, None), size[None])[0] @ size
+    slopes = jnp.append(row_terms(model.push, size[None])[0], jnp.abs(model.gradient) @ size)
+    values = jnp.append(jnp.abs(model.g), jnp.abs(model.f) + least_f)
+    bends = jnp.append(g_bend, f_bend)
+    return jnp.where(bends > 0, slopes / bends + jnp.sqrt(values / bends), jnp.inf)

@@ -1,0 +1,107 @@
+"""From where the scale of a problem is fitted: an origin, and the constraints that have no say.
+
+Coefficients alone cannot tell a far bound from a near one beside a tiny margin, nor a large
+feasible set from a small one far from the origin. The point that a solve reaches can.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .._base.control import select
+from .._base.numerics import Scalar, Unknowns, divide, largest
+from .._base.settings import Settings
+from .problem import Problem
+from .terms import linear_range, row_terms
+
+
+class _Settings(Settings):
+    idle: float = 1e3  # a constraint this many times farther than x must go is not in play
+    # The next three are ratios of a row's value to its terms |g′||x|.
+    exact: float = 1e-11  # below this the row is active
+    cancelled: float = 1e-2  # below this its terms say little of its scale
+    uncancelled: float = 0.5  # above this it may be a bound on x, near or far
+    rounding: float = 1e2  # a row within this many epsilons of the data is active too
+    clear: float = 1e3  # over the error of x: a row with more room than this is not active
+    majority: int = 3  # ordinary rows must outnumber cancelled ones by this, to keep the origin
+    short_range: float = 1e-3  # of x: f and g that bend within this are far from the origin
+
+
+class View(NamedTuple):
+    """In the user's units."""
+
+    origin: Unknowns
+    size: Unknowns  # how far x is thought to lie from the origin
+    may_idle: Array  # False if even far constraints are taken to be in play
+
+    @property
+    def is_moved(self) -> Array:
+        return jnp.any(self.origin != 0)
+
+
+def idle_entries(problem: Problem, view: View) -> Array:
+    """Those of the affine constraints that hold with far more room than x is likely to need.
+
+    `problem` has the origin of the view. The nearest constraint with a constant is never idle.
+    """
+    cone, model = problem.cone, problem.linearize(jnp.zeros_like(view.size))
+    affine = cone.mask(lambda group: group.affine)
+    slopes = cone.per_member(jnp.max, row_terms(model.push, view.size[None])[0])
+    values = cone.decompose(jnp.where(affine, model.g, 0)).values
+    lowest = cone.per_member(jnp.min, jnp.where(cone.equal_values, -abs(values), values), "rank")
+    distances = divide(cone.per_member(jnp.max, jnp.abs(values), "rank"), slopes)
+    nearest = jnp.min(jnp.where(distances > 0, distances, jnp.inf), initial=jnp.inf)
+    needed = jnp.maximum(largest(divide(jnp.minimum(lowest, 0), slopes)), jnp.maximum(nearest, 1))
+    return (
+        (lowest > _Settings.of(values.dtype).idle * needed * slopes) & (slopes > 0) & view.may_idle
+    )
+
+
+def first_view(problem: Problem, x: Unknowns, may_move: bool) -> View:
+    """From the user's origin, unless f and g bend within a tiny share of the start x."""
+    structure, plain = (
+        problem.structure,
+        View(jnp.zeros_like(x), jnp.maximum(jnp.abs(x), 1), jnp.asarray(True)),
+    )
+    if not may_move or (structure.affine and structure.degree <= 2):
+        return plain
+    ranges = linear_range(problem, problem.linearize(x), x, jnp.zeros((), x.dtype))
+    reach = largest(jnp.where(jnp.isfinite(ranges), ranges, 0))
+    far = (reach > 0) & (reach < _Settings.of(x.dtype).short_range)
+    return select(far, View(x, reach * jnp.abs(x), plain.may_idle), plain)
+
+
+def _cancellation(problem: Problem, x: Unknowns, least: ArrayLike) -> tuple[Scalar, Array]:
+    """The largest share of its terms to which an inequality cancels at x, if many do; else zero.
+
+    Shares below `least` do not count, unless more rows cancel than could all be active. The second
+    result says whether that is so.
+    """
+    settings, cone, model = _Settings.of(x.dtype), problem.cone, problem.linearize(x)
+    sizes = jnp.abs(model.g), row_terms(model.push, problem.from_zero(x)[None])[0]
+    values, terms = (cone.per_member(jnp.max, own) for own in sizes)
+    shares, inequalities = divide(values, terms, 1), ~cone.equal & (terms > 0)
+    exact = max(settings.exact, settings.rounding * problem.structure.data_epsilon)
+    cancelled = inequalities & (shares < settings.cancelled)
+    crowded = jnp.sum(cancelled | (cone.equal & (terms > 0))) > problem.size
+    cancelled &= shares > jnp.maximum(exact, ~crowded * least)
+    ordinary = inequalities & (shares >= settings.cancelled) & (shares < settings.uncancelled)
+    many = settings.majority * jnp.sum(cancelled) >= jnp.sum(ordinary)
+    return largest(shares * (cancelled & many)), crowded
+
+
+def may_be_far(problem: Problem, x: Unknowns) -> Array:
+    """Whether rows cancel at x, because they are active or because x is far from the origin."""
+    return _cancellation(problem, x, 0.0)[0] > 0
+
+
+def view_from(problem: Problem, x: Unknowns, error: ArrayLike) -> tuple[View, Array]:
+    """From x itself if the inequalities cancel there, and not just to its relative `error`.
+
+    The second result says that they cannot all be active, so that x is surely far out.
+    """
+    share, crowded = _cancellation(problem, x, _Settings.of(x.dtype).clear * error)
+    far = share > 0
+    size = jnp.where(far, share, 1) * jnp.abs(x)
+    return View(jnp.where(far, x, 0), size, jnp.asarray(True)), far & crowded

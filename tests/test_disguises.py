@@ -1,0 +1,49 @@
+"""Planted problems in random disguises: a small part of the set in benchmarks/robustness.py."""
+
+import functools
+
+import numpy as np
+import pytest
+from problems import disguises
+from problems.residual import residual
+
+import jaxsdp
+
+
+@pytest.mark.parametrize(
+    ("name", "precision", "count"),
+    [
+        ("linear", "float64", 100),
+        ("linear in a matrix", "float32", 60),
+        ("quadratic", "float64", 60),
+        ("pole", "float64", 20),
+    ],
+)
+def test_no_false_status_and_no_wrong_derivative(name, precision, count):
+    results = {seed: own for seed, _, own in disguises.sweep(name, precision, range(count), False)}
+    slopes = [own.slope_error for own in results.values() if own.slope_error is not None]
+    assert not {seed: own for seed, own in results.items() if own.false}
+    assert np.nanmax(slopes) < disguises.SLOPE_TOLERANCE and np.mean(np.isnan(slopes)) < 0.1
+    assert np.mean([own.right for own in results.values()]) >= (0.7 if name == "pole" else 0.95)
+
+
+@pytest.mark.parametrize("name", ["linear", "quadratic"])
+def test_a_user_can_recompute_the_residual(name):
+    family = disguises.FAMILIES[name]
+    f, g = functools.partial(disguises.f, family), functools.partial(disguises.g, family)
+    for seed in range(30):
+        case = disguises.instance(name, "float64", seed)
+        for steps in (5, None):
+            solution = jaxsdp.solve(f, g, case.start, case.data, max_steps=steps, throw=False)
+            recomputed = residual(f, g, solution.x, solution.dual, case.data)
+            assert recomputed <= 1.01 * solution.residual + 1e-14, seed
+            assert recomputed <= 1e-8 or not solution.success
+
+
+def test_the_formulas_reject_a_point_that_is_slightly_off():
+    family = disguises.FAMILIES["linear"]
+    f, g = functools.partial(disguises.f, family), functools.partial(disguises.g, family)
+    case = disguises.instance("linear", "float64", 1, only=["idle bounds", "units"])
+    solution = jaxsdp.solve(f, g, case.start, case.data)
+    assert residual(f, g, solution.x * (1 + 1e-5), solution.dual, case.data) > 1e-7
+    assert residual(f, g, solution.x, [Z * (1 + 1e-5) for Z in solution.dual], case.data) > 1e-7

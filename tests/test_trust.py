@@ -1,0 +1,232 @@
+"""Ordinary ways to write a problem that must not change its verdict or its derivative."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+from scipy.signal import convolve2d
+
+import jaxsdp
+from jaxsdp import NonNegative, SecondOrder, Symmetric, Zero
+
+CLAIMS = "success", "inaccurate"
+rng, Polynomial = np.random.default_rng, np.polynomial.Polynomial
+
+
+def symmetric(seed):
+    M = rng(seed).normal(size=(3, 3))
+    return M + M.T
+
+
+def inner(X, data):
+    return jnp.sum(data[0] * X)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 1e-3)])
+def test_idle_bounds_of_any_size(dtype, tolerance):
+    def g(X, data):
+        return X, Zero(jnp.trace(X) - 1), NonNegative(data[1] - X), NonNegative(data[1] + X)
+
+    C, start = dtype(symmetric(0)), Symmetric(np.eye(3, dtype=dtype))
+    for bound in (1e6, 1e9, 1e12, 1e20, 1e30):
+        solution = jaxsdp.solve(inner, g, start, (C, dtype(bound)))
+        assert solution.objective == pytest.approx(np.linalg.eigvalsh(C)[0], rel=tolerance)
+
+
+def test_far_bounds_on_the_unknowns_themselves_whether_idle_or_not():
+    f, g = lambda x, d: d[1] @ x, lambda x, d: (NonNegative(x - d[0]), Zero(d[2] @ x - 1))
+    for r in map(rng, range(30)):
+        lower = np.where(r.random(12) < 0.2, -(10 ** r.uniform(2, 12)), -r.random(12))
+        c, A = r.random(12), r.normal(size=(4, 12))
+        bounds = [(own, None) for own in lower]
+        right = scipy.optimize.linprog(c, A_eq=A, b_eq=np.ones(4), bounds=bounds).fun
+        assert jaxsdp.solve(f, g, np.zeros(12), (lower, c, A)).objective == pytest.approx(right)
+
+
+def test_h2_feedback_with_large_gains_claims_only_the_riccati_value():
+    def f(x, plant):
+        return jnp.trace(plant[2] @ x[0] @ plant[2].T) + jnp.trace(x[2])
+
+    def g(x, plant):
+        (X, Y, Z), (A, B, _) = x, plant
+        return -(A @ X + X @ A.T + B @ Y + Y.T @ B.T + jnp.eye(4)), jnp.block([[Z, Y], [Y.T, X]])
+
+    start = Symmetric(np.eye(4)), np.zeros((2, 4)), Symmetric(np.eye(2))
+    for r in map(rng, (1, 2, 3, 4)):
+        B, C, A = 1e3 * r.normal(size=(4, 2)), 1e3 * r.normal(size=(2, 4)), r.normal(size=(4, 4))
+        A -= (np.linalg.eigvals(A).real.max() + 0.3) * np.eye(4)
+        solution = jaxsdp.solve(f, g, start, (A, B, C), throw=False)
+        value = np.trace(scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(2)))
+        right = solution.objective == pytest.approx(value, rel=1e-3)
+        assert solution.status_name in ("stalled", "max_steps", *CLAIMS * right)
+
+
+def test_no_solution_lies_beyond_a_pole():
+    """tr S · tr S⁻¹ ≥ 9 for S ≻ 0, and the bounds allow 4.5."""
+
+    def g(x, H):
+        S, t = x
+        budgets = jnp.array([1 - jnp.trace(S), 4.5 - jnp.trace(jnp.linalg.inv(S))])
+        return S, NonNegative(1 + jnp.sum(H * (S @ H), 0) - t), NonNegative(budgets)
+
+    for seed in range(2, 8):
+        start, H = (Symmetric(np.eye(3) / 3), 0.0), rng(seed).normal(size=(3, 2))
+        solution = jaxsdp.solve(lambda x, H: -x[1], g, start, H, throw=False)
+        assert solution.status_name not in CLAIMS
+
+
+@pytest.mark.parametrize("stiffness", [1e4, 1e5, 1e7])
+def test_a_saddle_beside_a_stiff_direction(stiffness):
+    U = np.array([[1, 1], [1, -1]]) / 2**0.5
+    f, g = lambda x, Q: x @ Q @ x, lambda x, Q: NonNegative(1 - x @ x)
+    solution = jaxsdp.solve(f, g, np.zeros(2), U * [-1, stiffness] @ U.T)
+    assert solution.objective == pytest.approx(-1, rel=1e-5)
+
+
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_two_rows_that_meet_far_away(sign):
+    rows = np.array([[1, -1], [1e-9 - 1, 1]])
+    f, g = lambda x, s: s * x[0], lambda x, s: NonNegative(s * (rows @ x - np.array([0, 1])))
+    solution = jaxsdp.solve(f, g, np.zeros(2), sign)
+    assert solution.x[0] == pytest.approx(1e9, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_infeasibility_beside_an_objective_is_proved(seed):
+    def g(X, data):
+        traces = Zero(jnp.trace(X) - 1), Zero(3 * jnp.trace(X) - data[1])
+        return X, *traces, NonNegative(data[2] - inner(X, data))
+
+    C = symmetric(seed)
+    for trace, level in (3.1, 10.0), (3.0, float(np.linalg.eigvalsh(C)[0]) - 0.01):
+        solution = jaxsdp.solve(inner, g, Symmetric(np.eye(3)), (C, trace, level), throw=False)
+        Z, first, second, cut = solution.dual
+        margin = first + trace * second - level * cut
+        assert solution.status_name == "infeasible" and margin > 0
+        assert np.abs(Z + (first + 3 * second) * np.eye(3) - cut * C).max() < 1e-9 * margin
+
+
+def test_an_equality_as_two_inequalities():
+    """The least peak sidelobe of 19 antennas. The value is Clarabel's."""
+    grid = [(i + j / 2, j * 0.75**0.5) for i, j in np.ndindex(5, 5) if abs(i + j - 4) < 3]
+    places = 0.7 * (np.array(grid) - np.mean(grid, 0))
+
+    def steer(angle):
+        return np.exp(2j * np.pi * np.stack([np.cos(angle), np.sin(angle)], -1) @ places.T)
+
+    def g(x, data):
+        (w, t), (around, ahead) = x, data
+        lobes, miss = around @ w, jnp.array([(ahead @ w).real - 1, (ahead @ w).imag])
+        cones = jnp.stack([t + 0 * lobes.real, lobes.real, lobes.imag], 1)
+        return NonNegative(miss), NonNegative(-miss), SecondOrder(cones)
+
+    data, start = (steer(np.radians(np.linspace(15, 345, 100))), steer(0.0)), np.zeros(19, complex)
+    solution = jaxsdp.solve(lambda x, _: x[1], g, (start, 0.0), data, throw=False)
+    assert solution.status_name in CLAIMS
+    assert solution.objective == pytest.approx(0.558944, rel=1e-5)
+
+
+def test_a_start_that_is_a_million_natural_units_out():
+    """A region of attraction by sums of squares: 0.05 is the least |x|² on U = 1."""
+
+    def form(M):
+        return np.fliplr(np.diag([M[1, 1], 2 * M[0, 1], M[0, 0]]))
+
+    def powers(low, high):
+        return [(i, d - i) for d in range(low, high + 1) for i in range(d + 1)]
+
+    def flat(p):
+        return np.pad(p, (0, 17))[tuple(np.array(rows).T)]
+
+    def g(x, L):
+        squares = jnp.zeros(len(rows)).at[where].add(x[0])
+        return x[0], Zero(flat(convolve2d(r7, r)) - x[2] * flat(r7) - L @ x[1] - squares)
+
+    A, rows, basis = np.array([[1.0, 2], [3, 4]]), powers(4, 16), powers(2, 8)
+    r, mirrored, r7 = form(np.eye(2)), A * [-1, 1], np.ones((1, 1))
+    U = convolve2d(form(A.T @ A), form(mirrored.T @ mirrored))
+    rate = 8 * (convolve2d(U, U) - np.pad(U, (0, 4)))
+    for _ in range(7):
+        r7 = convolve2d(r7, r)
+    L = np.array([flat(np.pad(rate, ((i, 0), (j, 0)))) for i, j in powers(0, 8)]).T
+    where = np.array([[rows.index((a + c, b + d)) for a, b in basis] for c, d in basis])
+    start = Symmetric(np.eye(42)), np.zeros(45), 0.0
+    solution = jaxsdp.solve(lambda x, _: -x[2], g, start, L, throw=False)
+    assert solution.status_name in CLAIMS and solution.x[2] == pytest.approx(0.05, rel=1e-4)
+
+
+@pytest.mark.parametrize("distance", [1e6, 1e9])
+def test_a_vertex_far_from_the_origin(distance):
+    f, g = lambda x, data: data[2] @ x, lambda x, data: NonNegative(data[1] @ x - data[0])
+    for r in map(rng, range(6)):
+        A = r.normal(size=(6, 3))
+        A[:3] = np.linalg.qr(A[:3])[0]
+        vertex = r.normal(size=3) + distance
+        b, c = A @ vertex - np.r_[0, 0, 0, r.uniform(0.5, 2, 3)], r.uniform(0.5, 2, 3) @ A[:3]
+
+        def total(b, A=A, c=c):
+            solution = jaxsdp.solve(f, g, np.zeros(3), (b, A, c))
+            return solution.x.sum(), solution
+
+        gradient, solution = jax.grad(total, has_aux=True)(b)
+        np.testing.assert_allclose(solution.x - vertex, 0, atol=1e-4)
+        np.testing.assert_allclose(gradient, np.r_[A[:3].sum(1), 0, 0, 0], atol=1e-5)
+    report = jaxsdp.diagnose(f, g, solution.x, solution.dual, (b, A, c))
+    assert list(report.inertia) == [3, 0, 3] and report.derivative_digits >= 2
+
+
+def test_the_minimiser_of_a_shifted_sextic_by_its_moments():
+    degree = np.add.outer(np.arange(4), np.arange(4))
+
+    def f(X, p):
+        return jnp.sum((p / np.bincount(degree.ravel()))[degree] * X)
+
+    def g(X, _):
+        return X, Zero(
+            jnp.array([X[0, 0] - 1, *(X[[0, 0, 1], [2, 3, 3]] - X[[1, 1, 2], [1, 2, 2]])])
+        )
+
+    def minimiser(p):
+        solution = jaxsdp.solve(f, g, Symmetric(np.eye(4)), p, throw=False)
+        return solution.x[0, 1], solution
+
+    p = Polynomial([5, 2.6334, -4.3443, 0, 0.8055, -0.1334, 0.0389])
+    roots = p.deriv().roots()
+    best = min(roots[abs(roots.imag) < 1e-9].real, key=p)
+    for shift in range(21):
+        gradient, solution = jax.grad(minimiser, has_aux=True)(p(Polynomial([-shift, 1])).coef)
+        exact = -np.arange(7) * (best + shift) ** np.arange(-1.0, 6) / p.deriv(2)(best)
+        error = np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
+        assert (solution.success and error < 1e-2) or shift >= 7
+        assert not (solution.success and error > 1e-2)
+
+
+def test_a_derivative_that_rounding_hides_is_refused():
+    """X = S⁻¹ minimises ⟨S, X⟩ − log det X, and the Hessian has the square of its condition."""
+    basis = np.linalg.qr(rng(1).normal(size=(3, 3)))[0]
+
+    def f(X, S):
+        return jnp.sum(S * X) - 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(X))))
+
+    def fit(S, X, throw):
+        return jaxsdp.solve(f, None, Symmetric(X), S, throw=throw)
+
+    def trace(S, X, throw):
+        return jnp.trace(fit(S, X, throw).x)
+
+    mild, severe = (
+        [basis * k ** (sign * np.array([0.5, 0, -0.5])) @ basis.T for sign in (1, -1)]
+        for k in (1e4, 1e8)
+    )
+    np.testing.assert_allclose(jax.grad(trace)(*mild, True), -mild[1] @ mild[1], rtol=1e-4)
+    solution = fit(*severe, False)
+    assert solution.success and np.isnan(jax.grad(trace)(*severe, False)).all()
+    with pytest.raises((eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError), match="near a pole"):
+        jax.block_until_ready(jax.grad(trace)(*severe, True))
+    slope = jax.grad(lambda S: fit(S, severe[1], True).objective)(severe[0])
+    np.testing.assert_allclose(slope, severe[1], rtol=1e-4)
+    report = jaxsdp.diagnose(f, None, Symmetric(solution.x), solution.dual, severe[0])
+    assert report.derivative_digits == 0 and "near a pole" in report.derivative_obstacle
