@@ -83,9 +83,9 @@ def main():
     parser.add_argument("--works", nargs="+", help="maxcut, unattained, or names of SDPLIB files")
     options = parser.parse_args()
     if not shutil.which("csdp"):
-        return print(
-            "Skipping: this needs the csdp program (Debian: coinor-csdp).", file=sys.stderr
-        )
+        return print(f"Skipping: this needs the csdp program ({csdp.PACKAGES}).", file=sys.stderr)
+    if not csdp.has_openblas():
+        print(f"Warning: CSDP is at its best on OpenBLAS ({csdp.PACKAGES}).", file=sys.stderr)
 
     def rows(jobs):
         wanted = (job for job in jobs if not options.works or job[0] in options.works)

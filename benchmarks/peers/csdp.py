@@ -1,9 +1,19 @@
 """The CSDP program, timed with its start-up and its reading of the file."""
 
 import re
+import shutil
 import subprocess
 
 import numpy as np
+
+PACKAGES = "Debian: coinor-csdp and libopenblas0-pthread"
+
+
+def has_openblas():
+    if not shutil.which("ldd"):
+        return False
+    libraries = subprocess.run(["ldd", shutil.which("csdp")], capture_output=True, text=True)
+    return "openblas" in libraries.stdout
 
 
 def write(path, objective, size, entries):
