@@ -150,7 +150,7 @@ class InMultipliers(Side):
         bounds = problem.cone.mask(lambda group: group.direct and group.cone.rank == 1)
         if problem.scale is not None and bounds.any():
             idle = _IDLE * jnp.abs(self.slopes) < model.g  # an absent bound has no slope
-            self.released = bounds & idle & (_IDLE * jnp.abs(self.slopes) < 1)
+            self.released = idle & bounds & (_IDLE * jnp.abs(self.slopes) < 1)
             self.slopes = model.raw_push(problem.scale.x) / problem.scale.g
         gains = 1 / take(self.slopes, structure.direct_rows)
         self._gains = join(gains, jnp.ones(len(free), problem.dtype))
