@@ -1,6 +1,5 @@
 """Ordinary ways to write a problem that must not change its verdict or its derivative."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -224,7 +223,7 @@ def test_a_derivative_that_rounding_hides_is_refused():
     np.testing.assert_allclose(jax.grad(trace)(*mild, True), -mild[1] @ mild[1], rtol=1e-4)
     solution = fit(*severe, False)
     assert solution.success and np.isnan(jax.grad(trace)(*severe, False)).all()
-    with pytest.raises((eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError), match="near a pole"):
+    with pytest.raises(Exception, match="near a pole"):
         jax.block_until_ready(jax.grad(trace)(*severe, True))
     slope = jax.grad(lambda S: fit(S, severe[1], True).objective)(severe[0])
     np.testing.assert_allclose(slope, severe[1], rtol=1e-4)

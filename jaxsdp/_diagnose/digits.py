@@ -63,7 +63,11 @@ def _response(problem: Problem, point: tuple, varied: Array) -> tuple[tuple, _Re
     rows = jnp.hstack([rows[:, :size], jax.vmap(frame.unrotate)(rows[:, size:] * root)])
     freedom = norm(vectors[:size] * (inverses == 0), axis=1)
     error = pair.size + epsilon(x.dtype) * largest(matrix) * largest(inverses)
-    errors = jnp.stack([error, unresolved, epsilon(x.dtype) * pole_condition(local)])
+    # Rounding errors go with the distance from the user's origin. A pole only explains a loss.
+    whole = local._replace(
+        problem=dataclasses.replace(problem, origin=None), x=problem.from_zero(x)
+    )
+    errors = jnp.stack([error, unresolved, pole_condition(whole) > 0])
     return stepped, _Response(rows, freedom, jnp.any(frame.normal()), errors)
 
 
@@ -81,7 +85,7 @@ def _errors(problem: Problem, x: Unknowns, dual: Packed, natural: Scale, start: 
     for index, span in problem.structure.unknowns.slices.items():
         first, second = both.rows[:, span]
         change = divide(norm(second - first), jnp.maximum(norm(first), norm(second)))
-        errors[index] = change + jnp.sum(both.errors[0])
+        errors[index] = change + jnp.sum(both.errors[0, : CAUSES.index(POLE)])
         freedoms[index] = largest(both.freedom[0, span])
     return narrow((errors, freedoms, both.kink[0], both.errors[0]), problem.dtype)
 
