@@ -82,7 +82,7 @@ def test_the_formulas_reject_a_point_that_is_slightly_off():
     assert residual(f, g, solution.x, [Z * (1 + 1e-5) for Z in solution.dual], case.data) > 1e-7
 
 
-def test_curvature_far_from_the_origin_does_not_pass_for_a_lost_value():
+def test_curvature_far_from_the_origin_does_not_pass_for_a_rounding_error_of_f():
     verdicts = [own for *_, own in disguises.sweep("smooth convex", "float64", [800024], False)]
     assert len(verdicts) == 1 and verdicts[0].right
 

@@ -405,7 +405,7 @@ def test_a_slope_between_repeated_unknowns_is_unbounded(slope):
 
 
 @pytest.mark.parametrize("slope", [1e-7, 3e-8, 1e-8, -1e-8, 3e-9])
-def test_no_solution_is_claimed_where_rounding_has_swallowed_f(slope):
+def test_no_solution_is_claimed_where_rounding_leaves_f_no_digit(slope):
     """Such a slope is too faint for a proof, and may send the iterates out to 1e28."""
     solution = jaxsdp.solve(tilted_trough, nonnegative_sum, np.zeros(2), slope, throw=False)
     assert solution.status_name not in CLAIMS or np.abs(solution.x).max() < 2

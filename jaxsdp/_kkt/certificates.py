@@ -63,12 +63,12 @@ def is_ray(problem: Problem, x: Unknowns) -> Array:
     settings, origin = _Settings.of(x.dtype), jnp.zeros_like(x)
     model, hessian = problem.linearize(origin), problem.hessian(origin, None)
     (terms,) = row_terms(hessian, jnp.ones_like(x)[None])
-    bend = hessian(x / largest(x))
-    bend = largest(jnp.where(bend == 0, 0, bend / terms))
-    angle = jnp.maximum(bend, _leaves_cone(problem, model, x))
+    curvature = hessian(x / largest(x))
+    relative_curvature = largest(jnp.where(curvature == 0, 0, curvature / terms))
+    angle = jnp.maximum(relative_curvature, _leaves_cone(problem, model, x))
     # Large multipliers would turn that angle into a slope, and so would rounded data.
-    least = jnp.sqrt(angle + epsilon(x.dtype)) + problem.rounding(settings.data_rounding)
-    falls = model.gradient @ x < -least * jnp.abs(model.gradient) @ jnp.abs(x)
+    least_slope = jnp.sqrt(angle + epsilon(x.dtype)) + problem.rounding(settings.data_rounding)
+    falls = model.gradient @ x < -least_slope * jnp.abs(model.gradient) @ jnp.abs(x)
     return falls & jnp.isfinite(largest(x)) & (angle <= settings.straight)
 
 

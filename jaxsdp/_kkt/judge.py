@@ -20,7 +20,7 @@ from .._model.terms import linear_range, row_terms
 
 class _Settings(Settings):
     rounding: float = by_precision(64, 32)  # the error of a sum, in epsilons of its terms
-    lost_share: float = 0.1  # of that bound: the error that a sum is likely to have
+    likely_rounding: float = 0.1  # of that bound: the error that a sum is likely to have
     most_rounding: float = 1e-3  # of the unit of a row: a huge x excuses no more
     beyond_unit: float = by_precision(1e-4, 5e-2)  # the weight of terms larger than their unit
     floor: float = 1e-3  # of a typical size: stands in for terms that vanish at a solution
@@ -175,9 +175,9 @@ def _optimality(
     vanished = against(zero, settings.own_move * zero / settings.floor)
     vanished = jnp.maximum(vanished, _relative(value, zero, noise * slope @ sizes.exact))
     # Far out along a flat direction, rounding takes the digits of f, and would excuse any error.
-    lost = settings.lost_share * noise * (slope + multipliers) @ sizes.exact
-    lost /= jnp.maximum(value, start.f)
-    return jnp.maximum(jnp.minimum(against(value, value), vanished), lost**2), zero
+    value_rounding = settings.likely_rounding * noise * (slope + multipliers) @ sizes.exact
+    value_rounding /= jnp.maximum(value, start.f)
+    return jnp.maximum(jnp.minimum(against(value, value), vanished), value_rounding**2), zero
 
 
 class Judgement(NamedTuple):

@@ -133,14 +133,14 @@ class PredictorCorrector(Method):
     def _with_ray(self, step: Step, direction: Direction, after: State) -> State:
         """Looks for a ray along a long move, or else between repeated unknowns."""
         move, in_unknowns = after.x - step.state.x, isinstance(step.side, InUnknowns)
-        long, tilted = may_be_ray(step.model.gradient @ move), jnp.any(direction.tilt != 0)
+        long, sloped = may_be_ray(step.model.gradient @ move), jnp.any(direction.null_slope != 0)
 
         def certified(after: State) -> State:
-            flat = step.system.null_vector(direction.tilt) if in_unknowns else move
+            flat = step.system.null_vector(direction.null_slope) if in_unknowns else move
             feasible = step.is_feasible_after(direction.lengths[0])
             return self._certified(step.problem, feasible, jnp.where(long, move, flat), after)
 
-        return when(after.has_ray | (step.weight & (long | tilted)), certified, after)
+        return when(after.has_ray | (step.weight & (long | sloped)), certified, after)
 
     def _certified(self, problem: Problem, feasible: Array, move: Unknowns, state: State) -> State:
         """Whether `move` is along a ray. That needs a feasible point to start at."""

@@ -52,7 +52,7 @@ class Direction(NamedTuple):
     lengths: Array  # the primal and the dual one
     accurate: Array
     memory: Memory
-    tilt: Array  # minus the slope of f between each repeated unknown and those that it repeats
+    null_slope: Array  # of −f, between each repeated unknown and those that it repeats
 
 
 class Step:
@@ -160,13 +160,13 @@ class Step:
         changes = jnp.stack(system.in_frame(solved, target)) * self.relative
         fraction = settings.fraction + settings.more_fraction * predictor.reach
         lengths = self._lengths(jax.vmap(cone.inverse_steps)(changes)[0], fraction)
-        tilt = self._tilt(solved.error)
+        slope = self._null_slope(solved.error)
         # Unknowns that only nearly repeat may have a far solution, so a second try lets them go.
-        apart = self.again & self.state.memory.search & jnp.any(tilt != 0)
+        apart = self.again & self.state.memory.search & jnp.any(slope != 0)
         memory = system.memory._replace(frozen=system.memory.frozen & ~apart)
-        return Direction(*system.changes(solved, right, target), lengths, accurate, memory, tilt)
+        return Direction(*system.changes(solved, right, target), lengths, accurate, memory, slope)
 
-    def _tilt(self, error: Array) -> Array:
+    def _null_slope(self, error: Array) -> Array:
         """The error that a step leaves by holding the repeated unknowns still.
 
         Those entries also repeat the error of the others, which is no slope.
