@@ -60,7 +60,8 @@ def _check_options(problem: Problem, threshold: float | None, margins: tuple | N
 def _check_values(local: Local) -> None:
     if is_traced(local.residual):
         raise TypeError("diagnose needs concrete values: call it outside jit, vmap and grad.")
-    if not all(np.isfinite(part).all() for part in (local.residual, local.jacobian, local.hessian)):
+    parts = map(np.asarray, (local.residual, local.jacobian, local.hessian))
+    if not all(np.isfinite(part).all() for part in parts):
         raise ValueError("f, g or a derivative is NaN or infinite here. Check x, dual and args.")
 
 
