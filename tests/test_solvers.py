@@ -22,7 +22,9 @@ SOLVERS = [jaxsdp.InteriorPoint(linear="dense"), jaxsdp.Auto(linear="matrix_free
     )
     for linear in ("dense", "matrix_free")
 ]
-COMPILED = [SOLVERS[index] for index in (0, 1, 2, 5, 6, 9)]  # each class, and each way three times
+# With loose inner solves, the last digit of the start changes how long full Newton steps wander.
+SOLVERS.append(jaxsdp.SemismoothNewton(linear="matrix_free", eta=1e-8))
+COMPILED = [SOLVERS[index] for index in (0, 1, 2, 6, 9, 10)]  # each class, and each way three times
 WEIGHTS = np.arange(1.0, 15)
 
 
