@@ -19,6 +19,7 @@ from ._jax.parts import part
 from ._jax.sealed import device_of, inside, sealed_with_float64
 from ._jax.traces import is_traced, outside_any_trace
 from ._kkt.certificates import is_usable_proof
+from ._linear.choice import as_arrays
 from ._model.problem import Problem, Scale
 from ._scaling.equilibration import (
     ScalingCheck,
@@ -62,8 +63,8 @@ def _opened(task: Task) -> tuple[Task, _Attempts]:
     problem = task.problem.widened()
     if problem.dtype != task.problem.dtype:
         task = widen(dataclasses.replace(task, tol=task.tol * _WIDE_TOLERANCE))
-        task = dataclasses.replace(task, problem=problem)
-    view = first_view(problem, task.x, may_move=task.rescales)
+    task = dataclasses.replace(task, problem=as_arrays(problem))
+    view = first_view(task.problem, task.x, may_move=task.rescales)
     yes = jnp.asarray(True)
     return task, _Attempts(view, task.blank_outcome(), jnp.int32(0), yes, ~yes)
 

@@ -13,9 +13,10 @@ from jaxsdp._cones.psd import PSDCone
 from jaxsdp._jax.chunks import in_chunks
 from jaxsdp._linear import matrix_free, pseudoinverse, sparse
 from jaxsdp._linear.choice import stabilized_systems
-from jaxsdp._linear.dense import hessian_matrix, lifted_cholesky, reorthogonalized
+from jaxsdp._linear.dense import lifted_cholesky, reorthogonalized
 from jaxsdp._linear.jacobian import ConstantJacobian
 from jaxsdp._linear.least_norm import least_norm
+from jaxsdp._linear.matrices import hessian_matrix
 from jaxsdp._linear.sides import InMultipliers, InUnknowns, smaller_side
 from jaxsdp._model.frontend import OMITTED, build_problem
 from jaxsdp._model.problem import Scale

@@ -21,7 +21,7 @@ from .._jax.derivative_rule import with_derivative
 from .._jax.jaxprs import of_some
 from .._jax.traces import is_traced
 from .._kkt.geometry import Joint
-from .._linear.choice import Linear, stabilized_systems
+from .._linear.choice import Linear, as_arrays, stabilized_systems
 from .._linear.least_norm import least_norm
 from .._linear.stabilized import StabilizedSystem
 from .._model.problem import Problem, Scale
@@ -129,7 +129,7 @@ def _rule(
     given, solved = jax.lax.stop_gradient(jax.tree.unflatten(tree, leaves))
     stands_in = has_costly_objective(given) and solved.smoothing is None
     cheap = with_objective(given, expansion(given, solved.x)) if stands_in else given
-    fixed = _in_own_units(cheap, solved)
+    fixed = _in_own_units(as_arrays(cheap), solved)
     scale = fixed.scale
     assert scale is not None
     local = _localize(fixed, scale, options.linear, solved)
@@ -140,7 +140,9 @@ def _rule(
 
     def problem_with(*leaves: Array) -> Problem:
         parameters = jax.tree.unflatten(tree, leaves)[0].parameters
-        return dataclasses.replace(fixed, structure=given.structure, parameters=parameters)
+        return dataclasses.replace(
+            fixed.as_written(), structure=given.structure, parameters=parameters
+        )
 
     def conditions(*leaves: Array) -> tuple[tuple[Unknowns, Packed], Scalar]:
         """F and L."""

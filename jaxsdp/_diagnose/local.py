@@ -14,7 +14,7 @@ from .._jax.control import select
 from .._jax.sealed import sealed
 from .._kkt.geometry import differential, pair_at
 from .._kkt.judge import judge
-from .._linear.dense import hessian_matrix, images, rotated_jacobian
+from .._linear.matrices import hessian_matrix, images, rotated_jacobian
 from .._model.problem import Problem, Scale
 from .._model.terms import row_terms
 from .._scaling.at_a_point import PROBES, constraint_change, measure_scale

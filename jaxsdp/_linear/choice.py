@@ -1,5 +1,6 @@
 """Dense or matrix-free, and on which side, by estimated cost and memory."""
 
+import dataclasses
 import functools
 from typing import Literal, get_args
 
@@ -10,6 +11,7 @@ from .constant import constant_backend, square_backend
 from .costs import MEMORY_LIMIT, newton_bytes, newton_flops, product_flops
 from .dense import dense
 from .jacobian import ConstantJacobian
+from .matrices import coefficients_of
 from .matrix_free import is_exact_for_projections, matrix_free
 from .sides import InMultipliers, InUnknowns, Side, smaller_side
 from .stabilized import MultiplierSystem, Systems, UnknownsSystem
@@ -20,6 +22,7 @@ Linear = Literal["auto", "dense", "matrix_free"]
 _TYPICAL_PRODUCTS = 2000
 _CHEAP_FLOPS = 1e9  # a dense step below this is never worth avoiding
 _SMALLEST_PROJECTION = 12  # unknowns: below this a factor beats even one iteration
+_MOST_COEFFICIENTS = 2**14  # a larger matrix may be slower than the function that it stands for
 _COSTLY_HESSIAN = 400  # unknowns
 _LARGEST_JOINT = 600  # the side of dF, whose QR decomposition costs more than a Cholesky factor
 _JOINT_COPIES = 8.0  # that a dense step holds at once
@@ -51,6 +54,16 @@ def is_like_projection(problem: Problem) -> bool:
         and is_exact_for_projections(structure)
         and len(structure.direct_columns) == problem.size >= _SMALLEST_PROJECTION
     )
+
+
+def as_arrays(problem: Problem) -> Problem:
+    """With its constant derivatives as arrays, if g is affine and they are small."""
+    structure = problem.structure
+    columns = len(structure.indirect_rows) + problem.size * (structure.degree == 2)
+    small = problem.size * columns <= _MOST_COEFFICIENTS
+    if not (structure.affine and small) or is_like_projection(problem):
+        return problem
+    return dataclasses.replace(problem, coefficients=coefficients_of(problem))
 
 
 def has_costly_hessian(problem: Problem) -> bool:

@@ -6,22 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._base.numerics import Unknowns, stored
+from .._base.numerics import stored
 from .._jax.control import when
 from .._model.problem import Problem
 from .base import Backend, Factor, System
-from .dense import Square, factors, gram, hessian_matrix, images
+from .dense import factors, gram
 from .jacobian import ConstantJacobian
+from .matrices import hessian_matrix, images, objective_hessian
 from .sides import InUnknowns
-
-
-def objective_hessian(problem: Problem, x: Unknowns) -> Square:
-    """∇²f. That of a quadratic is formed unscaled and at zero, so a batch may share it."""
-    scale, size, dtype = problem.scale, problem.size, problem.dtype
-    assert scale is not None
-    x = problem.from_zero(x) * scale.x if problem.structure.degree > 2 else jnp.zeros(size, dtype)
-    raw = hessian_matrix(problem, problem.unscaled().hessian(x, None))
-    return raw * scale.x * stored(scale.x / scale.f)[:, None]
 
 
 def constant_backend(problem: Problem) -> Backend:

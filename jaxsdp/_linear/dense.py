@@ -5,39 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool
 
 from .._base.numerics import Packed, Unknowns, epsilon, solve_lower, stored
-from .._cones.product import Frame
-from .._jax.runner import for_many
-from .._model.problem import Model, Problem
 from .base import Factor, System
-
-Square = Float[Array, "size size"]
+from .matrices import Square, hessian_matrix, rotated_jacobian
 
 _LIFT = 8  # the rounding error of a pivot, in epsilons of its diagonal entry
 _LIFT_GROWTH = 30  # after a failure: few tries, and no more than needed by much
-
-
-def images(operator: Callable[[Array], Array], size: int, dtype: jnp.dtype) -> Array:
-    """The images of the unit vectors, one a row."""
-    # The barrier keeps XLA from folding a constant Jacobian at compile time, which is slow.
-    return jax.vmap(operator)(stored(jnp.eye(size, dtype=dtype)))
-
-
-def hessian_matrix(problem: Problem, product: Callable[[Unknowns], Unknowns]) -> Square:
-    return images(
-        for_many(product, jnp.zeros(problem.size, problem.dtype)), problem.size, problem.dtype
-    )
-
-
-def rotated_jacobian(problem: Problem, model: Model, frame: Frame) -> Array:
-    """g′ in frame coordinates, one row for each unknown."""
-    scale = problem.scale
-    assert scale is not None
-    per_g = model.where_present(1 / scale.g)
-    rows = images(lambda v: frame.rotate(model.raw_jvp(v) * per_g), problem.size, problem.dtype)
-    return rows * scale.x[:, None]
 
 
 def gram(jacobian: Array, weights: Packed) -> Square:

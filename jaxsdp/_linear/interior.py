@@ -11,8 +11,9 @@ from .._base.settings import Settings
 from .._cones.product import Frame
 from .._jax.control import when
 from .costs import MEMORY_LIMIT, newton_bytes
-from .dense import Cholesky, Square, lifted_cholesky, reorthogonalized
+from .dense import Cholesky, lifted_cholesky, reorthogonalized
 from .jacobian import ConstantJacobian
+from .matrices import Square
 from .sides import Side, entry_factors
 
 

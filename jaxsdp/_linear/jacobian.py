@@ -16,8 +16,8 @@ from .._cones.nonnegative import NonNegativeCone
 from .._cones.product import Frame
 from .._cones.zero import ZeroCone
 from .._model.problem import Problem
-from .dense import Square, images
 from .jacobian_blocks import Block, Dense, Sparse, Whole, masked
+from .matrices import Square, images
 from .sides import Side, smaller_side
 
 

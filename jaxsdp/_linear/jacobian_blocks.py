@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._base.numerics import stored
 from .._cones.base import Basis, Columns, Cone, Stack
 from .._model.problem import Entries
-from .dense import Square
+from .matrices import Square
 
 
 def _gram(columns: Columns, weights: Stack | None) -> Square:

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike
 from .._base.numerics import epsilon, norm, probes
 from .._kkt.geometry import Differential, Joint
 from .conjugate_gradients import conjugate_gradients
-from .dense import images
+from .matrices import images
 
 _MAX_PRODUCTS = 2000
 _SINGULAR = 1e-2  # a condition number that leaves a larger relative error counts as infinite

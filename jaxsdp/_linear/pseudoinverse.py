@@ -12,7 +12,7 @@ from .._base.numerics import Operator, Scalar, divide, epsilon, largest, norm
 from .._base.settings import Settings
 from .._jax.chunks import takes_chunks
 from .._jax.control import when
-from .dense import Square, images
+from .matrices import Square, images
 
 
 class _Settings(Settings):

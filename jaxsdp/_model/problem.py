@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from .._base.numerics import Packed, Scalar, Unknowns, epsilon, largest
 from .._base.precision import widen
 from .._cones.product import ProductCone
 from .._jax.caches import traced_once
+from .coefficients import Coefficients
 from .structure import Structure
 
 # Unknowns and constraint entries together. Up to here every dense system fits in float64 too.
@@ -83,6 +84,7 @@ class Problem(eqx.Module):
     origin: Unknowns | None = None  # in the user's units
     may_idle: Array | None = None  # as in a `View`
     tight_parameters: list[Array] | None = None
+    coefficients: Coefficients | None = None  # if given, they take the place of autodiff
 
     @property
     def scale(self) -> Scale | None:
@@ -133,6 +135,10 @@ class Problem(eqx.Module):
         """In the user's units, where a batch shares whatever does not depend on its data."""
         return dataclasses.replace(self, natural=None, relative=None, origin=None, may_idle=None)
 
+    def as_written(self) -> "Problem":
+        """With every derivative by autodiff, and so with the rounding errors of f and g."""
+        return dataclasses.replace(self, coefficients=None)
+
     def widened(self) -> "Problem":
         """The same problem in float64, if it is in float32 and the device and the memory allow."""
         structure = self.structure
@@ -168,19 +174,19 @@ class Problem(eqx.Module):
     # Autodiff sees only the user's arrays. Packing is transposed by hand, because JAX would turn
     # its gathers into scatters, which are several times slower.
     def _to_arrays(self, x: Unknowns) -> list[Array]:
-        return self.structure.unknowns.unpack(x * self.scale.x if self.scale else x)
+        return self.structure.unknowns.unpack(self._times_x(x))
 
     def _from_arrays(self, arrays: list[Array]) -> Unknowns:
-        vector = self.structure.unknowns.pack(_conjugates(arrays), self.dtype)
-        return vector * self.scale.x if self.scale else vector
-
-    def _to_cone(self, arrays: list[Array]) -> Packed:
-        vector = self.structure.constraints.pack(arrays, self.dtype)
-        return vector / self.scale.g if self.scale else vector
+        return self._times_x(self.structure.unknowns.pack(_conjugates(arrays), self.dtype))
 
     def _from_cone(self, dual: Packed) -> list[Array]:
-        dual = dual / self.scale.g if self.scale else dual
-        return _conjugates(self.structure.constraints.unpack(dual))
+        return _conjugates(self.structure.constraints.unpack(self._over_g(dual)))
+
+    def _times_x(self, vector: Unknowns) -> Unknowns:
+        return vector * self.scale.x if self.scale else vector
+
+    def _over_g(self, vector: Packed) -> Packed:
+        return vector / self.scale.g if self.scale else vector
 
     def _value(self, arrays: list[Array]) -> tuple[Packed, Array | None]:
         """g, and which of its bounds are absent."""
@@ -188,8 +194,7 @@ class Problem(eqx.Module):
         absent = (
             structure.bounds & (vector >= structure.ceiling) if structure.bounds.any() else None
         )
-        vector = _where_present(absent, vector, 1)
-        return vector / self.scale.g if self.scale else vector, absent
+        return self._over_g(_where_present(absent, vector, 1)), absent
 
     def _f(self, arrays: list[Array]) -> Scalar:
         (value,) = self.structure.f(self.parameters[0], arrays)
@@ -204,19 +209,29 @@ class Problem(eqx.Module):
         return self._f(arrays), self._value(self._g(arrays))[0]
 
     @traced_once
-    def _linearize(self, x: Unknowns) -> tuple[Scalar, tuple, Unknowns, Callable]:
+    def _linearize(self, x: Unknowns) -> tuple[Scalar, tuple, Unknowns, Any]:
         arrays = self._to_arrays(self.from_zero(x))
         f, gradient = jax.value_and_grad(self._f)(arrays)
-        g, jacobian = jax.linearize(self._g, arrays)
+        if self.coefficients is None:
+            g, jacobian = jax.linearize(self._g, arrays)
+        else:
+            g, jacobian = self._g(arrays), None
         return f, self._value(g), self._from_arrays(gradient), jacobian
 
     @traced_once
     def _jvp(self, jacobian: Callable, absent: Array | None, direction: Unknowns) -> Packed:
-        return _where_present(absent, self._to_cone(jacobian(self._to_arrays(direction))))
+        if self.coefficients is None:
+            arrays = jacobian(self._to_arrays(direction))
+            change = self.structure.constraints.pack(arrays, self.dtype)
+        else:
+            change = self.coefficients.jvp(self.structure, self._times_x(direction))
+        return _where_present(absent, self._over_g(change))
 
     @traced_once
     def _vjp(self, jacobian: Callable, absent: Array | None, dual: Packed) -> Unknowns:
         like, dual = self.structure.unknowns.types(self.dtype), _where_present(absent, dual)
+        if self.coefficients is not None:
+            return self._times_x(self.coefficients.vjp(self.structure, self._over_g(dual)))
         (arrays,) = jax.linear_transpose(jacobian, like)(self._from_cone(dual))
         return self._from_arrays(arrays)
 
@@ -253,4 +268,7 @@ class Problem(eqx.Module):
         objective = objective and self.structure.degree > 1
         if not objective and (dual is None or self.structure.affine):
             return jnp.zeros_like
+        if self.coefficients is not None and (matrix := self.coefficients.hessian) is not None:
+            unit = self.scale.f if self.scale else 1
+            return lambda direction: self._times_x(self._times_x(direction) @ matrix) / unit
         return functools.partial(self._curve, self._hessian(x, dual, objective=objective))

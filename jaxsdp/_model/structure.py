@@ -4,9 +4,12 @@ import dataclasses
 import functools
 import operator
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._base.hints import Hint
+from .._base.numerics import Packed, Unknowns, join, take
 from .._cones.product import ProductCone
 from .._jax.program import Program
 from .layout import Layout
@@ -93,3 +96,13 @@ class Structure:
     @functools.cached_property
     def indirect_rows(self) -> np.ndarray:
         return np.flatnonzero(self.cone.mask(lambda group: not group.direct))
+
+    def over_rows(self, direct: Array, indirect: Array) -> Packed:
+        """One vector over all the constraints."""
+        order = np.argsort(np.concatenate([self.direct_rows, self.indirect_rows]))
+        return take(join(direct, indirect), order)
+
+    def over_columns(self, direct: Array) -> Unknowns:
+        """For each unknown, the entry of its direct constraint, or zero if it has none."""
+        free = jnp.zeros(len(self.free_columns), direct.dtype)
+        return take(join(direct, free), np.argsort(self.columns))

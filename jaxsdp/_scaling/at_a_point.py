@@ -60,25 +60,28 @@ def shared_in_matrices(problem: Problem, vector: Unknowns) -> Unknowns:
     return jnp.concatenate(parts)
 
 
-def cancellation(problem: Problem, model: Model, directions: Array) -> Packed | float:
-    """The size of each constraint's terms over that of its slope, as far as rounding shows it.
+def slopes_of_g(problem: Problem, model: Model, directions: Array) -> tuple[Packed, Packed]:
+    """The size of each constraint's slope; and that of its terms over it, as rounding shows them.
 
     An equality that is zero but for rounding is not homogeneous; it must not be scaled up.
     """
-    if not problem.cone.equal.any():
-        return 1.0
-    settings, changes = _Settings.of(problem.dtype), jax.vmap(model.jvp)(directions)
-    errors = jax.vmap(model.jvp)(settings.stretch * directions) - settings.stretch * changes
-    noisy = root_mean_square(errors) > settings.noisy * root_mean_square(changes)
-    return jnp.where(problem.cone.equal & noisy, 1 / epsilon(problem.dtype), 1)
+    settings, equal, jvp = _Settings.of(problem.dtype), problem.cone.equal, model.jvp
+    if equal.any() and problem.coefficients is not None:
+        jvp = problem.as_written().linearize(jnp.zeros(problem.size, problem.dtype)).jvp
+    changes = jax.vmap(jvp)(directions)
+    slope = root_mean_square(changes)
+    if not equal.any():
+        return slope, jnp.ones_like(slope)
+    errors = jax.vmap(jvp)(settings.stretch * directions) - settings.stretch * changes
+    noisy = root_mean_square(errors) > settings.noisy * slope
+    return slope, jnp.where(equal & noisy, 1 / epsilon(problem.dtype), jnp.ones_like(slope))
 
 
 def constraint_change(
     problem: Problem, model: Model, x: Unknowns, directions: Array
 ) -> tuple[Packed, Packed]:
     """The first- and second-order change of each entry of g over one unit of x."""
-    slope = root_mean_square(jax.vmap(model.jvp)(directions))
-    slope *= cancellation(problem, model, directions)
+    slope = jnp.multiply(*slopes_of_g(problem, model, directions))
     if problem.structure.affine:
         return slope, jnp.zeros_like(slope)
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
@@ -20,21 +19,19 @@ from .._base.numerics import (
     Unknowns,
     divide,
     epsilon,
-    join,
     largest,
     power_of_two,
     probes,
-    stored,
     take,
 )
 from .._base.settings import Settings
 from .._jax.caches import traced_once
 from .._jax.control import when
 from .._linear.conjugate_gradients import conjugate_gradients
-from .._linear.dense import images
-from .._model.problem import Model, Problem, Scale
+from .._linear.matrices import indirect_jacobian, unscaled_hessian
+from .._model.problem import Problem, Scale
 from .._model.terms import row_terms
-from .at_a_point import PROBES, cancellation, shared_in_matrices, unit_scale
+from .at_a_point import PROBES, shared_in_matrices, slopes_of_g, unit_scale
 from .origin import View, base_point, idle_entries
 
 
@@ -71,26 +68,10 @@ class _Exponents(NamedTuple):
     rows: Array  # of the diagonal entries of g
 
 
-def _indirect_jacobian(problem: Problem, model: Model) -> Array:
-    """By rows or by columns, whichever are fewer."""
-    rows, entries = problem.structure.indirect_rows, problem.cone.dimension
-    if len(rows) >= problem.size:
-        return images(lambda v: take(model.jvp(v), rows), problem.size, problem.dtype)
-    units = stored(jax.nn.one_hot(rows, entries, dtype=problem.dtype))
-    return jax.vmap(model.vjp, out_axes=1)(units)
-
-
-def _over_rows(problem: Problem, direct: Array, indirect: Array) -> Packed:
-    """One vector over all the constraints."""
-    rows = problem.structure.direct_rows, problem.structure.indirect_rows
-    return take(join(direct, indirect), np.argsort(np.concatenate(rows)))
-
-
 def _of_unknowns(problem: Problem, jacobian: Array, counted: Array) -> Unknowns:
     """The largest coefficient of each unknown in the `counted` constraints."""
     structure = problem.structure
-    free = jnp.zeros(len(structure.free_columns), counted.dtype)
-    direct = take(join(take(counted, structure.direct_rows), free), np.argsort(structure.columns))
+    direct = structure.over_columns(take(counted, structure.direct_rows))
     indirect = jacobian * take(counted, structure.indirect_rows)
     return jnp.maximum(jnp.max(indirect, 1, initial=0), direct)
 
@@ -98,18 +79,20 @@ def _of_unknowns(problem: Problem, jacobian: Array, counted: Array) -> Unknowns:
 def _of_entries(problem: Problem, jacobian: Array, constant: Packed) -> Packed:
     """The largest coefficient of each entry of g."""
     ones = jnp.ones(len(problem.structure.direct_rows), constant.dtype)
-    return jnp.maximum(_over_rows(problem, ones, jnp.max(jacobian, 0)), constant)
+    return jnp.maximum(problem.structure.over_rows(ones, jnp.max(jacobian, 0)), constant)
 
 
 def _linearization(problem: Problem, start: Unknowns) -> tuple[Array, Array]:
     """The sizes of the entries of g′ on the indirect constraints, and those of g − g′x."""
-    x = base_point(problem, start)
+    x, structure = base_point(problem, start), problem.structure
     model = problem.linearize(x)
-    jacobian = jnp.abs(_indirect_jacobian(problem, model))
-    if problem.structure.affine:
+    jacobian = jnp.abs(indirect_jacobian(problem, model))
+    if model.absent is not None:
+        jacobian = jnp.where(take(model.absent, structure.indirect_rows), 0, jacobian)
+    if structure.affine:
         return jacobian, jnp.abs(model.g)
     constant, size = jnp.abs(model.g - model.jvp(x)), jnp.abs(x)
-    terms = _over_rows(problem, take(size, problem.structure.direct_columns), size @ jacobian)
+    terms = structure.over_rows(take(size, structure.direct_columns), size @ jacobian)
     noise = _SETTINGS.cancelled * epsilon(x.dtype) * terms
     return jacobian, jnp.where(constant > noise, constant, 0)
 
@@ -118,9 +101,7 @@ def _polynomial(problem: Problem) -> tuple[Unknowns, Unknowns]:
     """The sizes of the linear and the square coefficients of f, if it has no others."""
     zero, degree = jnp.zeros(problem.size, problem.dtype), problem.structure.degree
     gradient = problem.linearize(zero).gradient if degree <= 2 else zero
-    curvature = zero
-    if degree == 2:
-        curvature = jnp.diagonal(images(problem.hessian(zero, None), problem.size, problem.dtype))
+    curvature = jnp.diagonal(unscaled_hessian(problem, zero)) if degree == 2 else zero
     return jnp.abs(gradient), jnp.abs(curvature)
 
 
@@ -224,7 +205,7 @@ def fitted_units(problem: Problem, start: Unknowns, found: ScalingCheck, view: V
     # At an origin that a solve has reached, the constants of the active rows are its errors.
     errors = view.is_moved * _SETTINGS.active * row_terms(model.jvp, view.size[None])[0]
     directions = jnp.asarray(probes(PROBES, problem.size), problem.dtype)
-    factors = jnp.where(idle, 0, jnp.ones_like(constant) * cancellation(problem, model, directions))
+    factors = jnp.where(idle, 0, slopes_of_g(problem, model, directions)[1])
     of_g = (
         jacobian * take(factors, structure.indirect_rows),
         take(factors, structure.direct_rows),

@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, Unknowns, largest, norm
 from ..._jax.control import select
-from ..._linear.dense import hessian_matrix, lifted_cholesky, rotated_jacobian
+from ..._linear.dense import lifted_cholesky
+from ..._linear.matrices import hessian_matrix, rotated_jacobian
 from ..._model.problem import Problem
 from ..line_search import Trial
 from .barrier_settings import BarrierSettings

@@ -15,10 +15,10 @@ from jaxtyping import Array
 from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, largest
 from ..._jax.control import select, when
 from ..._kkt.certificates import is_ray, may_be_ray
-from ..._linear.constant import objective_hessian
-from ..._linear.dense import Square, cholesky
+from ..._linear.dense import cholesky
 from ..._linear.interior import Memory
 from ..._linear.jacobian import ConstantJacobian
+from ..._linear.matrices import Square, objective_hessian
 from ..._linear.sides import InUnknowns, smaller_side
 from ..._model.problem import Problem
 from ..._solution import Code, Phase, code, first_code

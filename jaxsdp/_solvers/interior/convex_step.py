@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, Unknowns, divide, epsilon, largest, stored
-from ..._linear.dense import Square
 from ..._linear.interior import InteriorSystem, Memory
 from ..._linear.jacobian import ConstantJacobian
+from ..._linear.matrices import Square
 from ..._linear.sides import smaller_side
 from ..._model.problem import Problem
 from ..line_search import Trial, backtrack

@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, divide, epsilon
 from ..._jax.control import when
-from ..._linear.dense import Cholesky, Square, cholesky, eigh_in_metric, gram
+from ..._linear.dense import Cholesky, cholesky, eigh_in_metric, gram
+from ..._linear.matrices import Square
 from .barrier_settings import BarrierSettings
 
 
