@@ -12,8 +12,8 @@ from jaxsdp._base.numerics import power_of_two, solve_lower
 from jaxsdp._cones.psd import PSDCone
 from jaxsdp._jax.chunks import in_chunks
 from jaxsdp._linear import matrix_free, pseudoinverse, sparse
-from jaxsdp._linear.choice import stabilized_systems
-from jaxsdp._linear.dense import lifted_cholesky, reorthogonalized
+from jaxsdp._linear.choice import as_arrays, stabilized_systems
+from jaxsdp._linear.dense import DenseJacobian
 from jaxsdp._linear.jacobian import ConstantJacobian
 from jaxsdp._linear.least_norm import least_norm
 from jaxsdp._linear.matrices import hessian_matrix
@@ -82,6 +82,23 @@ def test_the_constant_jacobian_is_the_map_of_its_side(kind, by_entries, monkeypa
 
     for found, expected in zip(*both(), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-11 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("kind", PROBLEMS)
+def test_a_problem_as_arrays_has_the_derivatives_of_its_functions(kind):
+    g, x0 = PROBLEMS[kind]
+    problem, _ = build_problem(lambda x: jnp.sum(x[1] @ x[1]), g, x0, OMITTED)
+    problem = problem.scaled(scaled_problem(kind).scale)
+    (x, v), z = RNG.normal(size=(2, problem.size)), RNG.normal(size=problem.cone.dimension)
+
+    def products(problem):
+        model = problem.linearize(x)
+        return model.jvp(v), model.vjp(z), model.raw_jvp(v), problem.hessian(x, z)(v)
+
+    arrays = jax.jit(as_arrays)(problem)
+    assert arrays.coefficients.hessian is not None
+    for found, expected in zip(*map(jax.jit(products), (arrays, problem)), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-13 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("kind", PROBLEMS)
@@ -252,5 +269,6 @@ def test_an_improved_factor_is_as_good_as_a_qr_decomposition():
     """The Gram matrix itself has the condition number 1e22."""
     U, V = (np.linalg.qr(RNG.normal(size=(count, 20)))[0] for count in (90, 20))
     rows = jnp.asarray(U * np.geomspace(1, 1e-11, 20) @ V)
-    lower = reorthogonalized(lifted_cholesky(rows.T @ rows), rows, jnp.zeros((20, 20))).lower
+    matrix = DenseJacobian(rows.T).assemble(jnp.ones(90))
+    lower = matrix.accurate_factor(matrix.semidefinite_factor(), jnp.zeros(20)).lower
     np.testing.assert_allclose(np.linalg.svdvals(np.linalg.solve(lower, rows.T)), 1, rtol=1e-3)

@@ -1,16 +1,115 @@
-"""The one Newton system, (∇²L + g′* D g′ + εI) d = r with D diagonal in a frame."""
+"""The one interface to the linear algebra of a Newton step: assemble, factor, solve, inertia.
 
+Each method, the finish and the derivative reduce their step to the symmetric matrix H + K* D K,
+where H is a Hessian, K a Jacobian in frame coordinates and D diagonal. A `Jacobian` assembles that
+as a `Matrix`, and decides how it is stored.
+"""
+
+import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike
 
-from .._base.numerics import Packed, Unknowns
+from .._base.numerics import Packed, Scalar, Unknowns
 from .._cones.product import Frame
 from .._model.problem import Model, Problem
+from .matrices import Square
+
+
+class Factor(abc.ABC):
+    """A matrix that is ready for right-hand sides."""
+
+    @abc.abstractmethod
+    def solve(self, target: Array, tolerance: ArrayLike) -> tuple[Array, Array]:
+        """A solution whose residual is within `tolerance` if it can be; and a test of inertia.
+
+        That is False if the matrix was found not to be positive definite. An iterative solve sees
+        only the directions that the target excites.
+        """
+
+
+class Inertia(NamedTuple):
+    definite: Array
+    pivots: Array  # the D of LDLᵀ, if so. One near zero marks an unknown that repeats others
+
+
+class DirectFactor(Factor):
+    """A factor by elimination. It is a pytree."""
+
+    @abc.abstractmethod
+    def inverse(self, target: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def inertia(self) -> Inertia: ...
+
+    @abc.abstractmethod
+    def norm(self, vector: Array) -> Scalar:
+        """√(vᵀMv)."""
+
+    @abc.abstractmethod
+    def with_raised_pivots(self, amounts: Array) -> "DirectFactor": ...
+
+    def solve(self, target: Array, tolerance: ArrayLike) -> tuple[Array, Array]:
+        return self.inverse(target), self.inertia().definite
+
+
+class Matrix(abc.ABC):
+    @abc.abstractmethod
+    def factor(self, shift: ArrayLike) -> Factor:
+        """Of the matrix plus shift·I. Several shifts share one assembly."""
+
+
+class AssembledMatrix(Matrix):
+    """One whose entries are known, as the interior-point methods need."""
+
+    @abc.abstractmethod
+    def factor(self, shift: ArrayLike = 0.0) -> DirectFactor: ...
+
+    @abc.abstractmethod
+    def semidefinite_factor(self, shift: ArrayLike = 0.0) -> DirectFactor:
+        """Of the matrix plus diag(shift), which is known to be semidefinite but for rounding."""
+
+    @abc.abstractmethod
+    def accurate_factor(self, rough: DirectFactor, shift: Array) -> DirectFactor:
+        """The same, with the digits that forming K* D K took from a `rough` one."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abc.abstractmethod
+    def product(self, vector: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def plus(self, hessian: Square | None) -> "AssembledMatrix":
+        """With more curvature."""
+
+    @abc.abstractmethod
+    def spectrum(self, metric: DirectFactor) -> tuple[Array, Square]:
+        """Ascending λ, and the rows v, with Mv = λBv and vᵀBv = 1 for the matrix B of `metric`."""
+
+
+class Jacobian(abc.ABC):
+    """K, from the unknowns of a system to frame coordinates."""
+
+    @abc.abstractmethod
+    def jvp(self, u: Array) -> Packed: ...
+
+    @abc.abstractmethod
+    def vjp(self, vector: Packed) -> Array: ...
+
+    @abc.abstractmethod
+    def matrix(self) -> Array:
+        """With one column for each unknown."""
+
+    @abc.abstractmethod
+    def assemble(self, weights: Packed) -> AssembledMatrix:
+        """K* D K."""
 
 
 class System(NamedTuple):
+    """∇²L + g′* D g′, by its operators."""
+
     problem: Problem
     model: Model
     hessian: Callable[[Unknowns], Unknowns]
@@ -18,16 +117,4 @@ class System(NamedTuple):
     weights: Packed  # D
 
 
-class Factor(NamedTuple):
-    """A system that is ready for right-hand sides.
-
-    `solve(r, tolerance)` returns d, with an absolute error in r of at most `tolerance` if it can,
-    and False if the matrix was found not to be positive definite. Conjugate gradients see only the
-    directions that r excites.
-    """
-
-    solve: Callable[[Unknowns, ArrayLike], tuple[Unknowns, Bool[Array, ""]]]
-
-
-# Takes a system, and then the shift ε: several shifts share one assembly.
-Backend = Callable[[System], Callable[[ArrayLike], Factor]]
+Backend = Callable[[System], Matrix]

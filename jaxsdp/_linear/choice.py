@@ -12,7 +12,7 @@ from .costs import MEMORY_LIMIT, newton_bytes, newton_flops, product_flops
 from .dense import dense
 from .jacobian import ConstantJacobian
 from .matrices import coefficients_of
-from .matrix_free import is_exact_for_projections, matrix_free
+from .matrix_free import MatrixFree, is_exact_for_projections
 from .sides import InMultipliers, InUnknowns, Side, smaller_side
 from .stabilized import MultiplierSystem, Systems, UnknownsSystem
 
@@ -102,7 +102,7 @@ def has_cheap_steps(problem: Problem, linear: Linear) -> bool:
 
 def newton_backend(problem: Problem, linear: Linear) -> Backend:
     """For the system in x."""
-    return dense if is_dense(problem, linear) else matrix_free
+    return dense if is_dense(problem, linear) else MatrixFree
 
 
 def stabilized_systems(problem: Problem, linear: Linear) -> Systems:

@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._base.numerics import epsilon, norm
+from .._base.numerics import Operator, epsilon, norm
 
 _ROUNDING = 4  # in epsilons
 
 
-class _State(NamedTuple):
+class Iteration(NamedTuple):
     taken: Array
     solution: Array
     residual: Array
     direction: Array
     preimage: Array  # the preconditioning matrix times the direction
-    energy: Array
-    definite: Array
+    energy: Array  # of the residual before, in the inverse of that matrix
+    gain: Array  # twice the fall of the quadratic in the last step
+    definite: Array  # the curvature was positive along every direction met
 
 
 def attainable(target: Array) -> Array:
@@ -27,38 +28,50 @@ def attainable(target: Array) -> Array:
     return _ROUNDING * epsilon(target.dtype) * norm(target)
 
 
+def iterate_while(
+    goes_on: Callable[[Iteration], Array],
+    apply: Operator,
+    precondition: Operator,
+    target: Array,
+    split: bool = False,
+) -> Iteration:
+    """From zero. It also stops at a direction whose curvature is not positive.
+
+    With `split`, the matrix is `apply` plus the preconditioning matrix M. The products with M then
+    follow from a recurrence, and cost nothing.
+    """
+
+    def iterate(last: Iteration) -> Iteration:
+        preconditioned = precondition(last.residual)
+        energy = last.residual @ preconditioned
+        direction = preconditioned + energy / last.energy * last.direction
+        preimage = last.residual + energy / last.energy * last.preimage if split else target
+        image = apply(direction) + preimage if split else apply(direction)
+        curvature = direction @ image
+        length = jnp.where(curvature > 0, energy / curvature, 0)
+        solution, residual = last.solution + length * direction, last.residual - length * image
+        measures = energy, length * energy, curvature > 0
+        return Iteration(last.taken + 1, solution, residual, direction, preimage, *measures)
+
+    zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
+    finite = jnp.all(jnp.isfinite(target))
+    start = Iteration(jnp.int32(0), zero, target, zero, zero, one, one, finite)
+    return jax.lax.while_loop(lambda last: last.definite & goes_on(last), iterate, start)
+
+
 def conjugate_gradients(
-    apply: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
+    apply: Operator,
+    precondition: Operator,
     target: Array,
     tolerance: ArrayLike,
     limit: int,
     split: bool = False,
 ) -> tuple[Array, Array]:
-    """The last iterate, and whether the curvature was positive along every direction met.
-
-    With `split`, the matrix is `apply` plus the preconditioning matrix M. The products with M then
-    follow from a recurrence, and cost nothing.
-    """
+    """The solution to that residual or after that many steps, and whether it was `definite`."""
     tolerance = jnp.maximum(tolerance, attainable(target))
 
-    def unfinished(state: _State) -> Array:
-        return state.definite & (state.taken < limit) & (norm(state.residual) > tolerance)
+    def goes_on(last: Iteration) -> Array:
+        return (last.taken < limit) & (norm(last.residual) > tolerance)
 
-    def iterate(state: _State) -> _State:
-        preconditioned = precondition(state.residual)
-        energy = state.residual @ preconditioned
-        direction = preconditioned + energy / state.energy * state.direction
-        preimage = state.residual + energy / state.energy * state.preimage if split else target
-        image = apply(direction) + preimage if split else apply(direction)
-        curvature = direction @ image
-        length = jnp.where(curvature > 0, energy / curvature, 0)
-        solution, residual = state.solution + length * direction, state.residual - length * image
-        return _State(
-            state.taken + 1, solution, residual, direction, preimage, energy, curvature > 0
-        )
-
-    zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
-    start = _State(jnp.int32(0), zero, target, zero, zero, one, jnp.all(jnp.isfinite(target)))
-    end = jax.lax.while_loop(unfinished, iterate, start)
+    end = iterate_while(goes_on, apply, precondition, target, split)
     return end.solution, end.definite

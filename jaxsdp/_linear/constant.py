@@ -1,16 +1,13 @@
 """The dense Newton system in x for affine g, with its constant parts formed only once."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
 from .._base.numerics import stored
 from .._jax.control import when
 from .._model.problem import Problem
-from .base import Backend, Factor, System
-from .dense import factors, gram
+from .base import Backend, Matrix, System
+from .dense import DenseJacobian
 from .jacobian import ConstantJacobian
 from .matrices import hessian_matrix, images, objective_hessian
 from .sides import InUnknowns
@@ -19,13 +16,12 @@ from .sides import InUnknowns
 def constant_backend(problem: Problem) -> Backend:
     """For this scaled problem alone, with its own ∇²L."""
     jacobian, degree = ConstantJacobian.of(problem), problem.structure.degree
-    quadratic = objective_hessian(problem, jnp.zeros(problem.size)) if degree == 2 else 0
+    quadratic = objective_hessian(problem, jnp.zeros(problem.size)) if degree == 2 else None
 
-    def backend(system: System) -> Callable[[ArrayLike], Factor]:
+    def backend(system: System) -> Matrix:
         _, model, hessian, frame, weights = system
-        matrix = jacobian.rotated(InUnknowns(problem, model), frame).gram(weights)
-        curvature = hessian_matrix(problem, hessian) if degree > 2 else quadratic
-        return factors(matrix + curvature)
+        matrix = jacobian.rotated(InUnknowns(problem, model), frame).assemble(weights)
+        return matrix.plus(hessian_matrix(problem, hessian) if degree > 2 else quadratic)
 
     return backend
 
@@ -37,9 +33,9 @@ def square_backend(problem: Problem) -> Backend:
     per_g = stored(raw.where_present(1 / scale.g))
     rows = images(raw.raw_jvp, problem.size, problem.dtype) * per_g * scale.x[:, None]
 
-    def backend(system: System) -> Callable[[ArrayLike], Factor]:
+    def backend(system: System) -> Matrix:
         weights = system.weights
         uneven = jnp.any(weights != problem.cone.per_member(jnp.max, weights))
-        return factors(gram(when(uneven, jax.vmap(system.frame.rotate), rows), weights))
+        return DenseJacobian(when(uneven, jax.vmap(system.frame.rotate), rows)).assemble(weights)
 
     return backend

@@ -10,8 +10,8 @@ from .._base.numerics import Packed, Scalar, Unknowns, epsilon, join, largest, p
 from .._base.settings import Settings
 from .._cones.product import Frame
 from .._jax.control import when
+from .base import DirectFactor
 from .costs import MEMORY_LIMIT, newton_bytes
-from .dense import Cholesky, lifted_cholesky, reorthogonalized
 from .jacobian import ConstantJacobian
 from .matrices import Square
 from .sides import Side, entry_factors
@@ -61,23 +61,22 @@ class InteriorSystem:
 
     def _factorize(
         self, weights: Packed, hessian: Square | None, memory: Memory
-    ) -> tuple[Cholesky, Cholesky, Memory]:
+    ) -> tuple[DirectFactor, DirectFactor, Memory]:
         """The plain factor, and the one to solve with, which is more accurate if need be."""
         settings, rounding = _Settings.of(weights.dtype), epsilon(weights.dtype)
-        matrix = self._K.gram(weights, one_in_cones=True) + (0 if hessian is None else hessian)
-        diagonal = jnp.diagonal(matrix)
-        factor = lifted_cholesky(matrix, memory.frozen * diagonal)
-        null = jnp.diagonal(factor.lower) ** 2 < rounding**settings.null_pivot * diagonal
+        matrix = self._K.assemble(weights, one_in_cones=True).plus(hessian)
+        diagonal = matrix.diagonal()
+        factor = matrix.semidefinite_factor(memory.frozen * diagonal)
+        null = factor.inertia().pivots < rounding**settings.null_pivot * diagonal
         repeated = memory.search & null
         frozen = memory.frozen | repeated
 
-        def improved(factor: Cholesky) -> Cholesky:
+        def improved(factor: DirectFactor) -> DirectFactor:
             ridge = jnp.where(frozen, 1, rounding ** (2 * settings.ridge)) * diagonal
-            rest = jnp.diag(ridge) + (0 if hessian is None else hessian)
-            return reorthogonalized(factor, self._K.matrix() * jnp.sqrt(weights)[:, None], rest)
+            return matrix.accurate_factor(factor, ridge)
 
-        def mended(factor: Cholesky) -> Cholesky:
-            factor = Cholesky(factor.lower + jnp.diag(repeated * jnp.sqrt(diagonal)))
+        def mended(factor: DirectFactor) -> DirectFactor:
+            factor = factor.with_raised_pivots(repeated * diagonal)
             fits = newton_bytes(self._side.problem, type(self._side)) <= MEMORY_LIMIT
             return when(memory.careful, improved, factor) if fits else factor
 
@@ -93,8 +92,8 @@ class InteriorSystem:
         target = join(target, jnp.zeros(len(weights) - len(target), target.dtype))
         unmoved = weights * (target - self._frame.rotate(right[0]))
 
-        def refine(last: Solved, factor: Cholesky = self._factor) -> Solved:
-            change = factor.solve(last.error)
+        def refine(last: Solved, factor: DirectFactor = self._factor) -> Solved:
+            change = factor.inverse(last.error)
             u, reaction = last.u + change, last.reaction - weights * K.jvp(change)
             error = K.vjp(reaction) - right[1] - (0 if hessian is None else hessian @ u)
             return Solved(u, reaction, error, last.passes + 1)
@@ -114,7 +113,7 @@ class InteriorSystem:
 
     def null_vector(self, force: Array) -> Array:
         """The u with Ku = 0 and no curvature that a force on the frozen entries brings about."""
-        return self._rough.solve(force)
+        return self._rough.inverse(force)
 
     def _own(self, vector: Packed) -> Packed:
         return parts(vector, self._side.problem.cone.dimension)[0]

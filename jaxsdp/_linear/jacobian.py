@@ -16,6 +16,8 @@ from .._cones.nonnegative import NonNegativeCone
 from .._cones.product import Frame
 from .._cones.zero import ZeroCone
 from .._model.problem import Problem
+from .base import AssembledMatrix, Jacobian
+from .dense import DenseMatrix
 from .jacobian_blocks import Block, Dense, Sparse, Whole, masked
 from .matrices import Square, images
 from .sides import Side, smaller_side
@@ -28,7 +30,7 @@ def unscaled_side(problem: Problem) -> Side:
     return smaller_side(problem.structure)(problem, model)
 
 
-class Rotated:
+class Rotated(Jacobian):
     """The scaled K in the coordinates of a frame."""
 
     def __init__(self, makers: list[Callable[..., Block]], side: Side, frame: Frame):
@@ -59,6 +61,9 @@ class Rotated:
             for block, own in zip(self._blocks, self._cone.split(weights), strict=True)
         )
         return total * self._factors * self._factors[:, None]
+
+    def assemble(self, weights: Packed, one_in_cones: bool = False) -> AssembledMatrix:
+        return DenseMatrix(self.gram(weights, one_in_cones), (self, weights))
 
 
 class ConstantJacobian(NamedTuple):

@@ -5,8 +5,6 @@ that is diagonal in its frame, and is inverted exactly. If the other constraints
 enter exactly too, by the Woodbury identity, and a projection problem needs one iteration.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +22,9 @@ from .._base.numerics import (
 )
 from .._jax.control import in_any_instance
 from .._model.structure import Structure
-from .base import Factor, System
+from .base import Factor, Matrix, System
 from .conjugate_gradients import attainable, conjugate_gradients
-from .dense import cholesky
+from .dense import DenseMatrix
 
 _MAX_PRODUCTS = 500
 _WOODBURY_ROWS = 48  # each costs a product whenever the preconditioner is set up
@@ -118,8 +116,8 @@ def _with_indirect_rows(system: System, core: _Core) -> Operator:
         (jnp.sqrt(take(weights, rows)), 1 / take(scale.g, rows), 1 / scale.x)
     )
     mixing = jax.vmap(frame.part(direct=False).unrotate)(jnp.diag(roots)) * per_g
-    factor, _ = cholesky(small_product(small_product(mixing, halves.T @ halves), mixing.T), 1.0)
-    mixing = factor.whiten(mixing)
+    capacitance = DenseMatrix(small_product(small_product(mixing, halves.T @ halves), mixing.T))
+    mixing = capacitance.factor(1.0).whiten(mixing)
 
     def apply(residual: Unknowns) -> Unknowns:
         half = core.half(residual * per_x)
@@ -145,35 +143,40 @@ def _diagonal(system: System, indirect_term: Operator) -> Unknowns:
     return diagonal
 
 
-def matrix_free(system: System) -> Callable[[ArrayLike], Factor]:
-    system = system._replace(weights=system.model.where_present(system.weights))
-    structure, dtype, hessian = system.problem.structure, system.problem.dtype, system.hessian
-    constraint_term, indirect_term = (_constraint_term(system, direct) for direct in (True, False))
-    diagonal = _diagonal(system, indirect_term)
-    few_rows = is_exact_for_projections(structure) and len(structure.indirect_rows) > 0
+class MatrixFree(Matrix):
+    def __init__(self, system: System):
+        self.system = system = system._replace(weights=system.model.where_present(system.weights))
+        self.constraint_term = _constraint_term(system, direct=True)
+        self.indirect_term = _constraint_term(system, direct=False)
+        self.diagonal = _diagonal(system, self.indirect_term)
 
-    def factor(shift: ArrayLike) -> Factor:
-        core = _Core(system, diagonal + shift + epsilon(dtype))
-        precondition = _with_indirect_rows(system, core) if few_rows else core.inverse()
+    def factor(self, shift: ArrayLike) -> Factor:
+        return _Preconditioned(self, shift)
 
-        def rest(direction: Unknowns) -> Unknowns:
-            """The matrix less the one that the preconditioner inverts."""
-            image = hessian(direction) + (shift - core.diagonal) * direction
-            return image if few_rows else image + indirect_term(direction)
 
-        def solve(target: Unknowns, tolerance: ArrayLike) -> tuple[Unknowns, Array]:
-            first = 0
-            if few_rows:
-                # The Woodbury identity loses digits on the stiff part of a target, so that goes
-                # first, with a true residual.
-                first = precondition(target)
-                tolerance = jnp.maximum(tolerance, attainable(target))
-                target -= hessian(first) + shift * first + constraint_term(first)
-            more, definite = conjugate_gradients(
-                rest, precondition, target, tolerance, _MAX_PRODUCTS, split=True
-            )
-            return first + more, definite
+class _Preconditioned(Factor):
+    def __init__(self, matrix: MatrixFree, shift: ArrayLike):
+        system, structure = matrix.system, matrix.system.problem.structure
+        self._matrix, self._shift, self._hessian = matrix, shift, system.hessian
+        self._few_rows = is_exact_for_projections(structure) and len(structure.indirect_rows) > 0
+        self._core = core = _Core(system, matrix.diagonal + shift + epsilon(structure.dtype))
+        self._precondition = _with_indirect_rows(system, core) if self._few_rows else core.inverse()
 
-        return Factor(solve)
+    def _rest(self, direction: Unknowns) -> Unknowns:
+        """The matrix less the one that the preconditioner inverts."""
+        image = self._hessian(direction) + (self._shift - self._core.diagonal) * direction
+        return image if self._few_rows else image + self._matrix.indirect_term(direction)
 
-    return factor
+    def solve(self, target: Unknowns, tolerance: ArrayLike) -> tuple[Unknowns, Array]:
+        first = 0
+        if self._few_rows:
+            # The Woodbury identity loses digits on the stiff part of a target, so that goes first,
+            # with a true residual.
+            first = self._precondition(target)
+            tolerance = jnp.maximum(tolerance, attainable(target))
+            curved = self._hessian(first) + self._shift * first
+            target -= curved + self._matrix.constraint_term(first)
+        more, definite = conjugate_gradients(
+            self._rest, self._precondition, target, tolerance, _MAX_PRODUCTS, split=True
+        )
+        return first + more, definite

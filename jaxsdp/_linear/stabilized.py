@@ -20,7 +20,7 @@ from .._base.numerics import Packed, Unknowns, stored, take
 from .._cones.product import Frame
 from .._model.problem import Problem
 from .base import Backend, System
-from .dense import lifted_cholesky
+from .dense import DenseMatrix
 from .jacobian import ConstantJacobian
 from .sides import InMultipliers
 
@@ -71,7 +71,7 @@ class UnknownsSystem(StabilizedSystem):
     def __init__(self, backend: Backend, *arguments: Any):
         super().__init__(*arguments)
         system = System(self.problem, self.model, self.hessian, self.frame, self._weights)
-        self._factor = backend(system)(self._shift)
+        self._factor = backend(system).factor(self._shift)
 
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
         v, definite = self._factor.solve(a - self.vjp(self.root * b * self._stiffness), tolerance)
@@ -98,7 +98,8 @@ class MultiplierSystem(StabilizedSystem):
         matrix = self._K.gram(self._yield)
         for _ in range(2):
             matrix = jax.vmap(self._others.rotate, 1)(matrix) * self._root
-        self._factor = lifted_cholesky(matrix + jnp.diag(1 / take(self._stiffness, self._rows)))
+        compliance = jnp.diag(1 / take(self._stiffness, self._rows))
+        self._factor = DenseMatrix(matrix + compliance).semidefinite_factor()
 
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
         side, K, still = self._side, self._K, jnp.zeros_like(self._root)
@@ -106,7 +107,7 @@ class MultiplierSystem(StabilizedSystem):
         root = side.where_released(0, self.root)
         free = self._yield * (forces - side.padded(root * b * self._stiffness))
         target = self._root * self._others.rotate(K.vjp(free)) - take(b, self._rows)
-        others = self._factor.solve(target)
+        others = self._factor.inverse(target)
         change = free - self._yield * K.jvp(self._others.unrotate(self._root * others))
         direct = -(b + root * side.own(change)) * self._stiffness
         is_direct = self.problem.cone.mask(lambda group: group.direct)

@@ -18,7 +18,7 @@ from .._base.settings import Settings, by_precision
 from .._cones.product import Frame
 from .._jax.control import select, when
 from .._kkt.certificates import has_diverged
-from .._linear.base import Backend, Factor, System
+from .._linear.base import Backend, Matrix, System
 from .._model.problem import Model, Problem
 from .line_search import Trial, backtrack, sufficient_decrease
 
@@ -153,7 +153,7 @@ class PenalizedSolver:
         first = start, start.x, jnp.zeros_like(self.rho), 1 / self.rho
         return jax.lax.fori_loop(0, self.settings.gradient_steps, step, first)[0]
 
-    def _factor(self, state: _State) -> Callable[[Scalar], Factor]:
+    def _matrix(self, state: _State) -> Matrix:
         """With many values near zero, Ξ misjudges every step that crosses them. Once the line
         search shows that, Ξ is smoothed over the size of a step, until full steps return."""
         point = state.point
@@ -183,7 +183,7 @@ class PenalizedSolver:
 
     def _direction(self, state: _State, enough: Scalar) -> tuple[Unknowns, Scalar]:
         """The Newton direction, and the shift beyond the damping that made the matrix definite."""
-        settings, gradient, factor = self.settings, state.point.gradient, self._factor(state)
+        settings, gradient, matrix = self.settings, state.point.gradient, self._matrix(state)
         damping = state.damping * jnp.minimum(norm(gradient), 1) + settings.least_shift
         if self.published:
             damping = settings.tau_one * jnp.minimum(settings.tau_two, norm(gradient))
@@ -192,7 +192,7 @@ class PenalizedSolver:
 
         def attempt(carry: tuple) -> tuple:
             *_, shift = carry
-            direction, definite = factor(damping + shift).solve(target, tolerance)
+            direction, definite = matrix.factor(damping + shift).solve(target, tolerance)
             return direction, definite, shift, jnp.maximum(settings.shift_growth * shift, least)
 
         def indefinite(carry: tuple) -> Array:

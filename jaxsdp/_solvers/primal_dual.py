@@ -80,7 +80,8 @@ class PrimalDualSolver:
         shift = settings.damping * jnp.minimum(now.error, 1)
         shift += PenalizedSettings.of(problem.dtype).least_shift
         target = -now.stationarity - model.vjp(frame.unrotate(weights * frame.rotate(now.defect)))
-        move, definite = self.backend(system)(shift).solve(target, settings.forcing * now.error)
+        factor = self.backend(system).factor(shift)
+        move, definite = factor.solve(target, settings.forcing * now.error)
         change = frame.unrotate(frame.rotate(now.defect + model.jvp(move)) / compliance)
         return self.at(now.x + move, now.point + change), definite
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..._base.numerics import Packed, Scalar, epsilon, norm, probes
+from ..._base.numerics import Packed, Scalar, epsilon, probes
 from ..._jax.control import select, when
 from ..line_search import Trial, backtrack, sufficient_decrease
 from .barrier_step import Candidate, Step
@@ -41,7 +41,7 @@ class Search:
         step, model = self.step, self.step.model
         beyond = point.g - model.g - model.jvp((point.position - step.here)[:-1])
         error = step.weights * (wanted - step.frame.rotate(beyond))
-        correction = step.metric.solve(step.jacobian @ error)
+        correction = step.metric.inverse(step.jacobian.vjp(error))
         return jnp.where(jnp.isfinite(correction), correction, 0)
 
     def _corrected(self, move: Array, wanted: ArrayLike, trials: int, goals: tuple) -> Candidate:
@@ -82,13 +82,13 @@ class Search:
     def _turning(self, move: Array) -> Packed:
         """dS S⁻¹ dS: with this added, S turns along a valley and keeps its small eigenvalues."""
         step, cone = self.step, self.step.problem.cone
-        change, means = move @ step.jacobian, jnp.add(*cone.pairs(step.frame.values)) / 2
+        change, means = step.jacobian.jvp(move), jnp.add(*cone.pairs(step.frame.values)) / 2
         return jnp.where(cone.equal, 0, cone.product(change, change) / means)
 
     def _extended(self, trial: Trial) -> Trial:
         """Goes on along the soft directions, twice as far each time, while the merit falls."""
         settings, soft, unbeaten = self.settings, self.direction.soft, (-jnp.inf, -jnp.inf)
-        reach = norm(soft @ self.step.metric.lower) / jnp.sqrt(self.step.mu)
+        reach = self.step.metric.norm(soft) / jnp.sqrt(self.step.mu)
         taken = trial.point.position - self.step.here
 
         def attempt(last: Trial) -> tuple[Candidate, Array, float]:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, Unknowns, largest, norm
 from ..._jax.control import select
-from ..._linear.dense import lifted_cholesky
+from ..._linear.dense import DenseJacobian
 from ..._linear.matrices import hessian_matrix, rotated_jacobian
 from ..._model.problem import Problem
 from ..line_search import Trial
@@ -83,13 +83,12 @@ class Step:
 
         relaxation = self.restoring * frame.rotate(subproblem.relaxation)
         rows = rotated_jacobian(problem, self.model, frame)
-        self.jacobian = jnp.concatenate([rows, relaxation[None]])
+        self.jacobian = DenseJacobian(jnp.concatenate([rows, relaxation[None]]))
 
         self.system = self._system()
         self.convex = self.system.convex_part()
-        self.metric = lifted_cholesky(
-            self.convex + jnp.diag(jnp.pad(state.hessian_diagonal, (0, 1)))
-        )
+        curvature = jnp.diag(jnp.pad(state.hessian_diagonal, (0, 1)))
+        self.metric = self.convex.plus(curvature).semidefinite_factor()
 
     def _system(self) -> System:
         """Once t is zero, its row is that of the identity."""
@@ -110,7 +109,8 @@ class Step:
         the Z of a step without it, which is stationary in the unknowns that enter linearly.
         """
         problem, state, system = self.problem, self.state, self.system
-        change = system.target + self.weights * (self.metric.solve(system.gradient) @ self.jacobian)
+        uphill = self.jacobian.jvp(self.metric.inverse(system.gradient))
+        change = system.target + self.weights * uphill
         multiplier = state.dual - self.proximal.damping + self.frame.unrotate(change)
         hessian = hessian_matrix(problem, problem.hessian(state.x, multiplier))
         hessian = jnp.nan_to_num(hessian, posinf=0, neginf=0)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, largest
 from ..._jax.control import select, when
 from ..._kkt.certificates import is_ray, may_be_ray
-from ..._linear.dense import cholesky
+from ..._linear.dense import DenseMatrix
 from ..._linear.interior import Memory
 from ..._linear.jacobian import ConstantJacobian
 from ..._linear.matrices import Square, objective_hessian
@@ -41,7 +41,8 @@ def _curvature(problem: Problem, x: Unknowns) -> _Curvature:
     if problem.structure.convex:
         return _Curvature(hessian, jnp.asarray(True))
     size = largest(jnp.diagonal(hessian)) + epsilon(x.dtype)
-    return _Curvature(hessian, cholesky(hessian, ConvexSettings.of(x.dtype).concave * size)[1])
+    factor = DenseMatrix(hessian).factor(ConvexSettings.of(x.dtype).concave * size)
+    return _Curvature(hessian, factor.inertia().definite)
 
 
 def needs_barrier(problem: Problem) -> bool:
