@@ -17,6 +17,11 @@ from ._base.numerics import Packed, Scalar, Unknowns, default_tolerance, epsilon
 from ._base.precision import narrow, widen
 from ._derivatives.error import most_error
 from ._derivatives.implicit import Options, Solved, attach_derivative
+from ._driver.auto import Auto
+from ._driver.rescaling import run_in_parts, run_task
+from ._driver.solver import Solver
+from ._driver.task import ColdStart, Outcome, Task
+from ._driver.watch import Watch
 from ._jax.parts import can_run_in_parts
 from ._jax.sealed import sealed, sealed_with_float64
 from ._jax.traces import is_traced
@@ -24,12 +29,7 @@ from ._linear.costs import has_brief_steps
 from ._linear.sparse import find_entries
 from ._model.frontend import OMITTED, build_problem, pack_unknowns, read_dual
 from ._model.problem import Problem
-from ._run import run_in_parts, run_task
 from ._solution import Code, Solution, error_unless_success, to_status
-from ._solvers.auto.solver import Auto
-from ._solvers.solver import Solver
-from ._solvers.task import ColdStart, Outcome, Task
-from ._solvers.watch import Watch
 
 UNLIMITED = 2**30
 _LEAST_TOLERANCE = 8  # in epsilons: the residual itself has rounding errors

@@ -10,7 +10,7 @@ from problems.kkt_check import kkt_error
 import jaxsdp
 from jaxsdp import AugmentedLagrangian, SemismoothNewton, StabilizedSQSDP, StratifiedGaussNewton
 from jaxsdp._cones.product import ProductCone
-from jaxsdp._solvers.stratified_gauss_newton import _normal_step
+from jaxsdp._methods.stratified_gauss_newton import _normal_step
 
 CASES = {name: make() for name, make in published.CASES.items()}
 INERTIA = {

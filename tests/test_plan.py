@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 import pytest
 
+from jaxsdp._driver.plan import NewtonEnd, Plan
+from jaxsdp._driver.stages import Stage
+from jaxsdp._driver.task import Outcome, Point
 from jaxsdp._model.problem import Scale
 from jaxsdp._solution import Code, code
-from jaxsdp._solvers.auto.plan import NewtonEnd, Plan
-from jaxsdp._solvers.auto.stages import Stage
-from jaxsdp._solvers.task import Outcome, Point
 
 TOL = jnp.asarray(1e-8)
 BARRIER_ONLY = Plan(TOL, affine=False, convex=False, quadratic=False, has_barrier=True)

@@ -8,8 +8,8 @@ from problems import classic, planted
 
 import jaxsdp
 from jaxsdp import AugmentedLagrangian, Auto, InteriorPoint, NonNegative, Symmetric, Zero
+from jaxsdp._methods.interior.barrier import _in_dual_cone
 from jaxsdp._model.frontend import OMITTED, build_problem
-from jaxsdp._solvers.interior.barrier import _in_dual_cone
 
 GLOBAL = pytest.mark.parametrize(
     "solver",

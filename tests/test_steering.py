@@ -17,8 +17,8 @@ import pytest
 from problems import workloads
 
 import jaxsdp
+from jaxsdp._driver import watch
 from jaxsdp._io import display
-from jaxsdp._solvers import watch
 
 NORM = workloads.hinf_norm(2)
 PLANTS = NORM.batch(6)

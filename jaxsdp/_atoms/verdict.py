@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 
 from .._base.numerics import Scalar
+from .._driver.loop import slack_at
+from .._driver.task import Outcome
 from .._kkt.judge import judge
 from .._model.problem import Problem
 from .._solution import Code, first_code
-from .._solvers.loop import slack_at
-from .._solvers.task import Outcome
 
 
 def with_true_atoms(problem: Problem, outcome: Outcome, tol: Scalar) -> Outcome:

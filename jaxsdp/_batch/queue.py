@@ -11,16 +11,16 @@ from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import Array
 
 from .._base.settings import Settings
+from .._driver.rescaling import run_task
+from .._driver.solver import Solver
+from .._driver.task import Outcome, Task
+from .._driver.watch import Ticket, poll
 from .._jax.program import Program
 from .._model.layout import Layout
-from .._run import run_task
 from .._solution import Code, code, halted
 from .._solve import (
     UNLIMITED,
 )
-from .._solvers.solver import Solver
-from .._solvers.task import Outcome, Task
-from .._solvers.watch import Ticket, poll
 
 
 class _Settings(Settings):

@@ -14,6 +14,9 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .._driver.auto import Auto
+from .._driver.task import Outcome
+from .._driver.watch import Watch
 from .._io.display import show_count
 from .._jax.interpreter.executable import always_compile
 from .._jax.program import Program
@@ -29,9 +32,6 @@ from .._solve import (
     read_smoothing,
     without_gradient,
 )
-from .._solvers.auto.solver import Auto
-from .._solvers.task import Outcome
-from .._solvers.watch import Watch
 from .axes import split_by_axes
 from .queue import BatchPlan, default_chunk, run_queue
 

@@ -26,12 +26,12 @@ from .._linear.least_norm import least_norm
 from .._linear.stabilized import StabilizedSystem
 from .._model.problem import Problem, Scale
 from .._model.taylor import expansion, has_costly_objective, with_objective
+from .._scaling.at_a_solution import solution_units
 from .central_path import center, kkt_map
 from .checked import checked_inverse
 from .error import CAUSES
 from .linearization import Linearization
 from .stratum import stratum_at
-from .units import solution_units
 
 _MESSAGES = [
     f"jaxsdp: the solve succeeded, but the derivative of its solution cannot be trusted: {own}. "

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._driver.interior_point import InteriorPoint
 from .._jax.sealed import sealed
 from .._model.wrappers import SecondOrder, Zero
 from .._solve import solve
-from .._solvers.interior_point import InteriorPoint
 from .settings import DiagnoseSettings
 
 TINY = 1e-300  # in place of zero in a divisor

@@ -25,11 +25,11 @@ from .._derivatives.error import (
 )
 from .._derivatives.linearization import Linearization
 from .._derivatives.stratum import stratum_at
-from .._derivatives.units import solution_units
 from .._jax.sealed import sealed_with_float64
 from .._linear.matrices import hessian_matrix, rotated_jacobian
 from .._linear.pseudoinverse import inverse_spectrum
 from .._model.problem import Problem, Scale
+from .._scaling.at_a_solution import solution_units
 from .settings import DiagnoseSettings
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from .._base.numerics import Scalar
 from .._jax.parts import part
+from .._methods.method import Method
 from .._model.problem import Scale
 from .._scaling.at_a_point import measure_scale, unit_scale
 from .._solution import Code
 from .loop import Loop
-from .method import Method
 from .solver import Solver
 from .task import Outcome, Task
 

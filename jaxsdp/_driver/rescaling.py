@@ -9,29 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._atoms.verdict import with_true_atoms
-from ._base.numerics import Scalar, Unknowns, epsilon, largest, stored
-from ._base.precision import narrow, widen
-from ._cones.psd import PSDCone
-from ._io.display import show_opening, show_step
-from ._jax.control import select, when
-from ._jax.parts import part
-from ._jax.sealed import device_of, inside, sealed_with_float64
-from ._jax.traces import is_traced, outside_any_trace
-from ._kkt.certificates import is_usable_proof
-from ._linear.choice import as_arrays
-from ._model.problem import Problem, Scale
-from ._scaling.equilibration import (
+from .._atoms.verdict import with_true_atoms
+from .._base.numerics import Scalar, Unknowns, epsilon, largest, stored
+from .._base.precision import narrow, widen
+from .._cones.psd import PSDCone
+from .._io.display import show_opening, show_step
+from .._jax.control import select, when
+from .._jax.parts import part
+from .._jax.sealed import device_of, inside, sealed_with_float64
+from .._jax.traces import is_traced, outside_any_trace
+from .._kkt.certificates import is_usable_proof
+from .._linear.choice import as_arrays
+from .._model.problem import Problem, Scale
+from .._scaling.equilibration import (
     ScalingCheck,
     can_fit,
     check_scaling,
     fitted_units,
     typical_point,
 )
-from ._scaling.origin import View, first_view, idle_entries, view_from
-from ._solution import Code, code, first_code, halted, is_proof
-from ._solvers.solver import Solver
-from ._solvers.task import ColdStart, Outcome, Point, Task
+from .._scaling.origin import View, first_view, idle_entries, view_from
+from .._solution import Code, code, first_code, halted, is_proof
+from .solver import Solver
+from .task import ColdStart, Outcome, Point, Task
 
 _WIDE_TOLERANCE = 1e-3  # of tol, in float64: the last digits cost a step, and settle the active set
 _FINER = 1e-2  # a view that is no finer than this share of the last shows nothing new

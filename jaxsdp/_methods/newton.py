@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, largest, norm, probes
-from ..._base.settings import Settings, by_precision
-from ..._jax.control import select, when
-from ..._kkt.geometry import Pair, pair_at, pair_from_dual
-from ..._linear.stabilized import StabilizedSystem, Systems
-from ..._model.problem import Problem
-from ..._solution import Code, first_code
-from ..method import Iterate, Method
-from ..progress import Progress
+from .._base.numerics import Packed, Scalar, Unknowns, epsilon, largest, norm, probes
+from .._base.settings import Settings, by_precision
+from .._jax.control import select, when
+from .._kkt.geometry import Pair, pair_at, pair_from_dual
+from .._linear.stabilized import StabilizedSystem, Systems
+from .._model.problem import Problem
+from .._solution import Code, first_code
+from .method import Iterate, Method
+from .progress import Progress
 
 
 class _Settings(Settings):

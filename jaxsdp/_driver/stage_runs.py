@@ -6,21 +6,21 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..._linear.choice import Linear, stabilized_systems
-from ..._model.problem import Scale
-from ..._scaling.origin import may_be_far
-from ..._solution import Phase
-from ..augmented_lagrangian import PATIENCE, AugmentedLagrangian, MultiplierMethod
-from ..interior.barrier import Barrier
-from ..interior.convex import PredictorCorrector
-from ..loop import Loop
-from ..method import Method
-from ..run import Run
-from ..solver import static
-from ..task import Outcome
-from .newton import NewtonState, StabilizedNewton, kink_threshold
+from .._linear.choice import Linear, stabilized_systems
+from .._methods.augmented_lagrangian import PATIENCE, AugmentedLagrangian, MultiplierMethod
+from .._methods.interior.barrier import Barrier
+from .._methods.interior.convex import PredictorCorrector
+from .._methods.method import Method
+from .._methods.newton import NewtonState, StabilizedNewton, kink_threshold
+from .._model.problem import Scale
+from .._scaling.origin import may_be_far
+from .._solution import Phase
+from .loop import Loop
 from .plan import SETTINGS, NewtonEnd, Plan, State
+from .run import Run
+from .solver import static
 from .stages import BARRIER_STAGES, CONVEX_STAGES, NEWTON_STAGES, RESUMED_STAGES, Stage, is_one_of
+from .task import Outcome
 
 
 class StageRun(Run):

@@ -13,20 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._jax.chunks import in_chunks
-from ..._jax.control import select, when
-from ..._jax.parts import part
-from ..._jax.traces import is_traced
-from ..._linear.choice import Linear, is_like_projection
-from ..._linear.costs import chunk_size
-from ..._model.problem import Scale
-from ..._scaling.at_a_point import measure_scale
-from ..loop import judged_start
-from ..solver import static
-from ..task import Outcome, Task
+from .._jax.chunks import in_chunks
+from .._jax.control import select, when
+from .._jax.parts import part
+from .._jax.traces import is_traced
+from .._linear.choice import Linear, is_like_projection
+from .._linear.costs import chunk_size
+from .._model.problem import Scale
+from .._scaling.at_a_point import measure_scale
+from .loop import judged_start
 from .plan import Plan, State
-from .runs import StageRun, runs_of
+from .solver import static
+from .stage_runs import StageRun, runs_of
 from .stages import COLD_STAGES, FROM_THE_START, RESUMED_STAGES, Stage, is_one_of
+from .task import Outcome, Task
 
 _WANTED: Any = np.True_
 

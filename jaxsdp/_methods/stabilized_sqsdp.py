@@ -13,6 +13,8 @@ from jaxtyping import Array, PyTree
 
 from .._base.numerics import Packed, Scalar, Unknowns, epsilon, largest, norm
 from .._base.settings import Settings
+from .._driver.run import SingleMethod
+from .._driver.solver import static
 from .._jax.control import select
 from .._kkt.certificates import has_diverged
 from .._kkt.geometry import Pair, pair_from_dual
@@ -23,8 +25,6 @@ from .line_search import within_domain
 from .method import Iterate, Method
 from .penalized import Penalized, PenalizedSolver
 from .progress import Progress
-from .run import SingleMethod
-from .solver import static
 
 
 class _Settings(Settings):

@@ -14,6 +14,8 @@ from jaxtyping import Array
 
 from .._base.numerics import Packed, Scalar, Unknowns, divide, epsilon, norm, parts
 from .._base.settings import Settings
+from .._driver.run import SingleMethod
+from .._driver.solver import check_option, static
 from .._jax.control import select, when
 from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual, retract
 from .._linear.choice import Linear, check_linear, joint_is_dense
@@ -23,8 +25,6 @@ from .._solution import Code, Phase, first_code
 from .line_search import Trial, backtrack, sufficient_decrease
 from .method import Iterate, Method
 from .progress import Progress
-from .run import SingleMethod
-from .solver import check_option, static
 
 
 class _Settings(Settings):

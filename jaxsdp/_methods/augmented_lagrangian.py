@@ -14,6 +14,8 @@ from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Packed, Scalar, Unknowns, largest, norm
 from .._base.settings import Settings, by_precision
+from .._driver.run import SingleMethod
+from .._driver.solver import check_option, static
 from .._jax.control import select, when
 from .._kkt.certificates import has_diverged, is_locally_infeasible
 from .._linear.choice import Linear, check_linear, is_dense, newton_backend
@@ -23,8 +25,6 @@ from .method import Iterate, Method
 from .penalized import PenalizedSolver
 from .primal_dual import PrimalDualSolver
 from .progress import Progress
-from .run import SingleMethod
-from .solver import check_option, static
 
 Stopping = Literal["residual", "a", "b", "c"]
 Fallback = Literal["shift", "gradient"]

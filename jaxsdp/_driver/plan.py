@@ -10,16 +10,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..._base.numerics import Scalar
-from ..._base.settings import Settings
-from ..._jax.control import select
-from ..._solution import Code, code, first_code, is_proof
-from ..interior.barrier_start import enlargeable
-from ..solver import static
-from ..task import Outcome, Point, Task
+from .._base.numerics import Scalar
+from .._base.settings import Settings
+from .._jax.control import select
+from .._methods.interior.barrier_start import enlargeable
+from .._solution import Code, code, first_code, is_proof
+from .solver import static
 from .stages import (
     Stage,
 )
+from .task import Outcome, Point, Task
 
 
 class PlanSettings(Settings):

@@ -12,10 +12,10 @@ from .._io.display import show_step
 from .._jax.control import select, when
 from .._kkt.certificates import checked, may_be_farkas_proof
 from .._kkt.judge import Judgement, judge
+from .._methods.method import Iterate, Method
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
 from .._solution import Code, History, first_code, is_proof
-from .method import Iterate, Method
 from .task import MEASURES, Certificate, Outcome, Point, Task
 from .watch import poll
 

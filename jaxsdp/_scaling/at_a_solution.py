@@ -21,7 +21,7 @@ from .._base.numerics import (
 )
 from .._base.settings import Settings, by_precision
 from .._model.problem import Model, Problem, Scale
-from .._scaling.at_a_point import PROBES, constraint_change
+from .at_a_point import PROBES, constraint_change
 
 
 class _Settings(Settings):

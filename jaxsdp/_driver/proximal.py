@@ -11,20 +11,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, largest
-from ..._base.settings import Settings
-from ..._jax.control import select
-from ..._jax.parts import part
-from ..._kkt.certificates import has_diverged
-from ..._model.problem import Problem
-from ..._model.taylor import Taylor, expansion, with_objective
-from ..._solution import Code, Phase, code, first_code
-from ..loop import slack_at
-from ..method import Iterate, Method
-from ..progress import Progress
-from ..run import run_alone
-from ..solver import Solver
-from ..task import ColdStart, Outcome, Task
+from .._base.numerics import Packed, Scalar, Unknowns, epsilon, largest
+from .._base.settings import Settings
+from .._jax.control import select
+from .._jax.parts import part
+from .._kkt.certificates import has_diverged
+from .._methods.method import Iterate, Method
+from .._methods.progress import Progress
+from .._model.problem import Problem
+from .._model.taylor import Taylor, expansion, with_objective
+from .._solution import Code, Phase, code, first_code
+from .loop import slack_at
+from .run import run_alone
+from .solver import Solver
+from .task import ColdStart, Outcome, Task
 
 
 class _Settings(Settings):

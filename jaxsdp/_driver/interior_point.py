@@ -4,10 +4,10 @@ from typing import ClassVar, Literal
 
 from .._linear.choice import require_memory
 from .._linear.costs import barrier_bytes, convex_bytes
+from .._methods.interior.convex import needs_barrier, suits_convex
 from .._model.problem import Problem
-from .auto.driver import Driver
-from .auto.plan import Plan
-from .interior.convex import needs_barrier, suits_convex
+from .plan import Plan
+from .rounds import Driver
 from .solver import Solver, static
 from .task import Outcome, Task
 

@@ -2,16 +2,16 @@
 
 from typing import ClassVar
 
-from ..._linear.choice import Linear, check_linear, has_cheap_steps, has_costly_hessian
-from ..._linear.costs import barrier_fits, convex_fits, is_polish_cheap
-from ..._model.problem import Problem
-from ..._model.taylor import has_costly_objective
-from ..interior.convex import needs_barrier, suits_convex
-from ..solver import Solver, static
-from ..task import Outcome, Task
-from .driver import Driver
+from .._linear.choice import Linear, check_linear, has_cheap_steps, has_costly_hessian
+from .._linear.costs import barrier_fits, convex_fits, is_polish_cheap
+from .._methods.interior.convex import needs_barrier, suits_convex
+from .._model.problem import Problem
+from .._model.taylor import has_costly_objective
 from .plan import Plan
 from .proximal import run_on_models
+from .rounds import Driver
+from .solver import Solver, static
+from .task import Outcome, Task
 
 
 def _suits_newton(task: Task) -> bool:

@@ -12,6 +12,8 @@ from jaxtyping import Array
 
 from .._base.numerics import Packed, Scalar, Unknowns, parts
 from .._base.settings import Settings
+from .._driver.run import SingleMethod
+from .._driver.solver import check_option, static
 from .._jax.control import select
 from .._kkt.geometry import Pair, correct, differential, pair_at, pair_from_dual
 from .._linear.choice import Linear, check_linear, joint_is_dense
@@ -21,8 +23,6 @@ from .._solution import Code, Phase, first_code
 from .line_search import within_domain
 from .method import Iterate, Method
 from .progress import Progress
-from .run import SingleMethod
-from .solver import check_option, static
 
 
 class _Settings(Settings):
