@@ -66,6 +66,7 @@ class Status(eqx.Enumeration):
 class Code(enum.IntEnum):
     """`Status` as plain integers for the loops. The negative ones never reach the user."""
 
+    declined = -4  # f is not convex, or the start so near a solution that Newton steps are better
     unsettled = -3  # Newton steps have met the tolerance, but x is still moving
     stalled_inside = -2  # the barrier method has stalled at a strictly feasible point
     running = -1

@@ -18,7 +18,7 @@ from ._base.precision import narrow, widen
 from ._derivatives.error import most_error
 from ._derivatives.implicit import Options, Solved, attach_derivative
 from ._driver.auto import Auto
-from ._driver.rescaling import run_in_parts, run_task
+from ._driver.entry import run_in_parts, run_task
 from ._driver.solver import Solver
 from ._driver.task import ColdStart, Outcome, Task
 from ._driver.watch import Watch

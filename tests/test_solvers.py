@@ -9,7 +9,7 @@ import pytest
 from problems import correlation, planted, stack
 
 import jaxsdp
-from jaxsdp._driver.rescaling import run_task
+from jaxsdp._driver.entry import run_task
 from jaxsdp._solve import make_solution, make_task
 
 SOLVERS = [jaxsdp.InteriorPoint(linear="dense"), jaxsdp.Auto(linear="matrix_free")] + [

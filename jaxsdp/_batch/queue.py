@@ -11,7 +11,7 @@ from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import Array
 
 from .._base.settings import Settings
-from .._driver.rescaling import run_task
+from .._driver.entry import run_task
 from .._driver.solver import Solver
 from .._driver.task import Outcome, Task
 from .._driver.watch import Ticket, poll

@@ -16,8 +16,7 @@ from jaxtyping import Array, ArrayLike
 from .._base.numerics import Packed, Scalar, Unknowns, epsilon, norm, parts, probes
 from .._base.settings import Settings, by_precision
 from .._kkt.geometry import Joint
-from .._model.terms import row_terms
-from .._scaling.at_a_point import PROBES
+from .._model.terms import PROBES, row_terms
 from .linearization import Linearization, jacobian_product
 
 ROUGH = "the point is too rough for so ill-conditioned a problem; lower tol, in float64"

@@ -16,8 +16,8 @@ from .._kkt.geometry import differential, pair_at
 from .._kkt.judge import judge
 from .._linear.matrices import hessian_matrix, images, rotated_jacobian
 from .._model.problem import Problem, Scale
-from .._model.terms import row_terms
-from .._scaling.at_a_point import PROBES, constraint_change, measure_scale
+from .._model.terms import PROBES, row_terms
+from .._scaling.at_a_point import constraint_change, measure_scale
 from .._scaling.equilibration import natural_units
 from .._scaling.origin import View, first_view, view_from
 from .settings import DiagnoseSettings
@@ -71,9 +71,7 @@ def local_at(problem: Problem, x: Unknowns, dual: Packed, view: View) -> Local:
     own = [jnp.full_like(x[span], largest(extent[span])) for span in layout.slices.values()]
     unit = jnp.concatenate([jnp.where(size > tiny, size, overall) for size in own])
     directions = probes(PROBES, problem.size) * unit
-    g_size = cone.per_member(
-        jnp.max, jnp.maximum(*constraint_change(problem, model, x, directions))
-    )
+    g_size = cone.per_member(jnp.max, jnp.maximum(*constraint_change(problem, model, x, unit)))
     curvature = jax.vmap(problem.hessian(x, None))(directions)
     f_size = jnp.maximum(largest(unit * model.gradient), largest(unit * curvature))
     constant = cone.per_member(jnp.max, jnp.abs(model.g))

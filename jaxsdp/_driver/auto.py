@@ -11,6 +11,7 @@ from .plan import Plan
 from .proximal import run_on_models
 from .rounds import Driver
 from .solver import Solver, static
+from .stages import Kind
 from .task import Outcome, Task
 
 
@@ -48,10 +49,10 @@ class Auto(Solver):
         plan = self._plan(task)
         methods = {
             "Newton steps": plan.newton_first,
-            "a matrix-free attempt": plan.has_matrix_free,
-            "predictor-corrector": plan.has_convex,
-            "barrier method": plan.has_barrier,
-            "augmented Lagrangian": plan.has_fallback,
+            "a matrix-free attempt": plan.matrix_free,
+            "predictor-corrector": Kind.convex in plan.kinds,
+            "barrier method": Kind.barrier in plan.kinds,
+            "augmented Lagrangian": plan.fallback,
         }
         return "Auto, by " + ", else ".join(name for name, there in methods.items() if there)
 
@@ -74,11 +75,14 @@ class Auto(Solver):
         affordable = convex or barrier or has_cheap_steps(problem, self.linear)
         return Plan.of(
             task,
-            has_newton=True,
-            has_matrix_free=attempt,
-            has_convex=convex,
-            has_barrier=barrier,
-            has_fallback=not reliable,
+            {
+                Kind.newton: True,
+                Kind.convex: convex,
+                Kind.barrier: barrier,
+                Kind.lagrangian: attempt or not reliable,
+            },
+            matrix_free=attempt,
+            fallback=not reliable,
             newton_first=newton_first and affordable,
             polish=not (convex and structure.linear) or is_polish_cheap(problem),
             warm=structure.affine and task.has_dual,

@@ -9,6 +9,7 @@ from .._model.problem import Problem
 from .plan import Plan
 from .rounds import Driver
 from .solver import Solver, static
+from .stages import Kind
 from .task import Outcome, Task
 
 
@@ -37,5 +38,5 @@ class InteriorPoint(Solver):
         problem = task.problem
         barrier = needs_barrier(problem)
         require_memory(barrier_bytes(problem) if barrier else convex_bytes(problem), problem, cure)
-        plan = Plan.of(task, has_convex=suits_convex(problem), has_barrier=barrier)
+        plan = Plan.of(task, {Kind.convex: suits_convex(problem), Kind.barrier: barrier})
         return Driver(task, plan).solve()

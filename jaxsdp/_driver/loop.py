@@ -16,6 +16,7 @@ from .._methods.method import Iterate, Method
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
 from .._solution import Code, History, first_code, is_proof
+from .best import lower, nearer
 from .task import MEASURES, Certificate, Outcome, Point, Task
 from .watch import poll
 
@@ -142,9 +143,9 @@ class Loop:
             outcome = outcome._replace(certificate=nearest)
         reason = first_code((self.until_feasible & point.feasible, Code.stalled), otherwise=reason)
         reason = _reason(reason, point, started, outcome.is_spent(self.stop))
-        keep = point.is_as_good_as(outcome.point, tol) | is_proof(reason)
-        best = select(keep & jnp.isfinite(point.residual), point, outcome.point)
-        outcome = outcome._replace(point=best, incumbent=outcome.incumbent.or_lower(point))
+        best = nearer(outcome.point, point, tol, is_proof(reason))
+        best = select(jnp.isfinite(point.residual), best, outcome.point)
+        outcome = outcome._replace(point=best, incumbent=lower(outcome.incumbent, point))
         return Carry(jnp.asarray(True), state, outcome._replace(code=reason))
 
     def run(self) -> Carry:

@@ -20,7 +20,8 @@ from .._methods.method import Iterate, Method
 from .._methods.progress import Progress
 from .._model.problem import Problem
 from .._model.taylor import Taylor, expansion, with_objective
-from .._solution import Code, Phase, code, first_code
+from .._solution import Code, Phase, code, first_code, is_proof
+from .best import to_return
 from .loop import slack_at
 from .run import run_alone
 from .solver import Solver
@@ -128,12 +129,10 @@ def run_on_models(solver: Solver, task: Task) -> Outcome:
     """`solver` minimises each model."""
     first, local = _first_model(task)
     outcome = run_alone(_Proximal(solver, task, first), local, scaled=True)
-    return _with_incumbent(task, outcome)
+    return _with_best_point(task, outcome)
 
 
 @part
-def _with_incumbent(task: Task, outcome: Outcome) -> Outcome:
-    """The steps descend, so short of a solution the lowest feasible point is the one to keep."""
-    near = outcome.point.residual <= jnp.sqrt(task.tol)
-    stands = near | ~outcome.incumbent.feasible
-    return outcome._replace(point=select(stands, outcome.point, outcome.incumbent))
+def _with_best_point(task: Task, outcome: Outcome) -> Outcome:
+    proves = is_proof(outcome.code)
+    return outcome._replace(point=to_return(task.problem.structure, outcome, task.tol, proves))

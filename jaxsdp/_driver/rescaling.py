@@ -1,4 +1,4 @@
-"""From a task to its outcome: in the best precision, in natural units, and with a status."""
+"""Solves in the best precision and in natural units, and again if those turn out wrong."""
 
 import dataclasses
 import functools
@@ -6,19 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._atoms.verdict import with_true_atoms
-from .._base.numerics import Scalar, Unknowns, epsilon, largest, stored
-from .._base.precision import narrow, widen
-from .._cones.psd import PSDCone
-from .._io.display import show_opening, show_step
+from .._base.numerics import Unknowns, epsilon, largest
+from .._base.precision import widen
 from .._jax.control import select, when
 from .._jax.parts import part
-from .._jax.sealed import device_of, inside, sealed_with_float64
-from .._jax.traces import is_traced, outside_any_trace
-from .._kkt.certificates import is_usable_proof
+from .._jax.traces import is_traced
 from .._linear.choice import as_arrays
 from .._model.problem import Problem, Scale
 from .._scaling.equilibration import (
@@ -29,8 +24,9 @@ from .._scaling.equilibration import (
     typical_point,
 )
 from .._scaling.origin import View, first_view, idle_entries, view_from
-from .._solution import Code, code, first_code, halted, is_proof
+from .._solution import is_proof
 from .solver import Solver
+from .status import with_best_proof
 from .task import ColdStart, Outcome, Point, Task
 
 _WIDE_TOLERANCE = 1e-3  # of tol, in float64: the last digits cost a step, and settle the active set
@@ -114,16 +110,6 @@ def _in_units(task: Task, units: Scale, changed: Array) -> Task:
     )
 
 
-def _with_best_proof(outcome: Outcome, tol: Scalar) -> Outcome:
-    """A proof that rounding kept short of exact stands if nothing near a feasible point was met."""
-    if outcome.certificate is None:
-        return outcome
-    stands = is_usable_proof(outcome.certificate.error) & ~is_proof(outcome.code)
-    stands &= ~outcome.incumbent.feasible & (outcome.point.residual > jnp.sqrt(tol))
-    proved = outcome._replace(point=outcome.certificate.point, code=code(Code.infeasible))
-    return select(stands, proved, outcome)
-
-
 def _in_own_units(outcome: Outcome, units: Scale, view: View) -> Outcome:
     x, dual, objective, *_ = outcome.point
     point = outcome.point._replace(
@@ -166,7 +152,7 @@ def _concluded(
     It also says whether the attempt may have failed for its choice of idle constraints.
     """
     view, past = attempts.view, attempts.outcome
-    outcome = _with_best_proof(outcome, task.tol)
+    outcome = with_best_proof(outcome, task.tol)
     if task.problem.structure.tight:
         problem = dataclasses.replace(_seen_from(task.problem, view), natural=units)
         outcome = with_true_atoms(problem, outcome, task.tol)
@@ -212,60 +198,8 @@ def _attempt(solver: Solver, task: Task, attempts: _Attempts) -> _Attempts:
     return when(doubt, lambda after: _with_other_idlers(task, after, attempts.view), after)
 
 
-def _rounded(outcome: Outcome, dtype: np.dtype) -> Outcome:
-    pair = outcome.point.x, outcome.point.dual
-    if outcome.point.x.dtype == dtype:
-        return outcome._replace(remainder=jax.tree.map(jnp.zeros_like, pair))
-    # Without the barrier, XLA may drop a rounding that is undone at once.
-    remainder = jax.tree.map(jnp.subtract, pair, widen(stored(narrow(pair, dtype))))
-    outcome = narrow(outcome._replace(remainder=remainder), dtype)
-    point = outcome.point
-    in_range = jnp.isfinite(largest(point.x) + largest(point.dual) + point.objective)
-    residual = jnp.where(in_range, point.residual, jnp.inf)
-    return outcome._replace(
-        point=point._replace(residual=residual, feasible=point.feasible & in_range)
-    )
-
-
-@part
-def _reported(task: Task, outcome: Outcome) -> Outcome:
-    """In the user's precision. The residual decides between the statuses."""
-    outcome = _rounded(outcome, task.problem.dtype)
-    if task.problem.structure.bounds.any():
-        dual = task.problem.linearize(outcome.point.x).where_present(outcome.point.dual)
-        assert outcome.remainder is not None
-        remainder = outcome.remainder[0], jnp.where(dual == 0, 0, outcome.remainder[1])
-        outcome = outcome._replace(point=outcome.point._replace(dual=dual), remainder=remainder)
-    residual, reason, history = outcome.point.residual, outcome.code, outcome.history
-    verdict = first_code(
-        (reason == Code.unbounded, Code.unbounded),
-        (residual <= task.tol, Code.success),
-        (~jnp.isfinite(residual), Code.nonfinite),
-        (reason == Code.infeasible, Code.infeasible),
-        (reason == Code.unattained, Code.unattained),
-        (residual <= jnp.sqrt(task.tol), Code.inaccurate),
-        (reason == Code.max_steps, Code.max_steps),
-        otherwise=Code.stalled,
-    )
-    if outcome.halt is not None:
-        verdict = halted(verdict, outcome.halt)
-    if task.history_filler is not None:
-        fill = functools.partial(jnp.nan_to_num, nan=task.history_filler, posinf=np.inf)
-        history = jax.tree.map(fill, history)
-    return outcome._replace(code=verdict, history=history)
-
-
-def _described(solver: Solver, task: Task) -> str:
-    problem, method = task.problem, solver._method_name(task)
-    sides = (group.cone.size for group in problem.cone.groups if isinstance(group.cone, PSDCone))
-    blocks = f", blocks up to {side}×{side}" if (side := max(sides, default=1)) > 1 else ""
-    return f"unknowns {problem.size:,}, constraints {problem.cone.dimension:,}{blocks}: {method}"
-
-
-def _jaxsdp_solve(solver: Solver, task: Task) -> Outcome:
-    """`Program.has_solve` knows a solve inside f by this name."""
-    if task.progress:
-        show_opening(_described(solver, task), is_traced(task))
+def solve_in_natural_units(solver: Solver, task: Task) -> Outcome:
+    """The outcome is in the user's units, and in the precision of the solve."""
     rescales = solver._rescales(task.problem) and can_fit(task.problem)
     wide, attempts = _opened(dataclasses.replace(task, rescales=rescales))
     attempt = functools.partial(_attempt, solver, wide)
@@ -275,21 +209,4 @@ def _jaxsdp_solve(solver: Solver, task: Task) -> Outcome:
         attempts = attempt(attempts)
         while rescales and attempts.goes_on:
             attempts = attempt(attempts)
-    outcome = _reported(task, attempts.outcome)
-    if (point := outcome.point).violation is not None:
-        show_step(outcome.steps, -1, point.objective, point.violation, point.residual)
-    return outcome
-
-
-run_task = sealed_with_float64(_jaxsdp_solve)
-
-
-def run_in_parts(solver: Solver, task: Task) -> Outcome:
-    """`run_task` on known values, which traces only what this task needs."""
-    device = device_of(jax.tree.leaves(task))
-    # A `vmap` that maps none of them, as in `jacfwd`, would still have each part traced anew.
-    with outside_any_trace(), inside(jax.enable_x64.value or None):
-        if device is None:
-            return _jaxsdp_solve(solver, task)
-        with jax.default_device(device):
-            return jax.device_put(_jaxsdp_solve(solver, task), device)
+    return attempts.outcome

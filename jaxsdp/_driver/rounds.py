@@ -24,8 +24,8 @@ from .._scaling.at_a_point import measure_scale
 from .loop import judged_start
 from .plan import Plan, State
 from .solver import static
-from .stage_runs import StageRun, runs_of
-from .stages import COLD_STAGES, FROM_THE_START, RESUMED_STAGES, Stage, is_one_of
+from .stage_runs import RUNS
+from .stages import DONE, STAGES, Kind, Start, has
 from .task import Outcome, Task
 
 _WANTED: Any = np.True_
@@ -54,19 +54,16 @@ class Driver(eqx.Module):
     def _prepared(self, state: State) -> tuple[State, Scale]:
         """Puts the origin of the next stage in `current`, and measures the units there."""
         task, first = self.task, state.outcome.rounds == 0
-        afresh, given = is_one_of(state.stage, *FROM_THE_START), task.blank_outcome().point
-        typical = task.typical
+        afresh, given = has(state.stage, Start.given, Start.cold), task.blank_outcome().point
+        typical, cold = task.typical, has(state.stage, Start.cold)
         if self.plan.warm:
-            cold = is_one_of(state.stage, *COLD_STAGES)
             x, typical = select(cold, tuple(task.cold), (given.x, typical))
             given = given._replace(x=x)
         if task.problem.structure.linear:
             # The start only sets the size of S, and one far too large leaves x drifting out there.
-            given = given._replace(
-                x=jnp.where(is_one_of(state.stage, *COLD_STAGES), typical, given.x)
-            )
+            given = given._replace(x=jnp.where(cold, typical, given.x))
         incumbent = state.outcome.incumbent
-        resumes = is_one_of(state.stage, *RESUMED_STAGES) & incumbent.feasible
+        resumes = has(state.stage, Start.lowest) & incumbent.feasible
         origin = select(afresh, given, select(resumes, incumbent, state.current))
         at_start, start = first | afresh, state.outcome.start
         floor = jnp.where(at_start, 1, jnp.minimum(start.x, 1))
@@ -74,15 +71,15 @@ class Driver(eqx.Module):
         start = start if self.plan.warm else select(first, scale, start)
         return state._replace(outcome=state.outcome._replace(start=start), current=origin), scale
 
-    def _run(self, kind: type[StageRun], scale: Scale, wanted: Array, state: State) -> State:
-        return kind(self.task, self.plan, state, scale, wanted, self.linear)()
+    def _run(self, kind: Kind, scale: Scale, wanted: Array, state: State) -> State:
+        return RUNS[kind](self.task, self.plan, state, scale, wanted, self.linear)()
 
     def _unfinished(self, state: State) -> Array:
         """The first stage always runs, so that even with no steps the start is judged."""
         task, outcome = self.task, state.outcome
         within = ~outcome.is_spent(task.max_steps) & (outcome.rounds < task.max_rounds)
         first = (outcome.rounds == 0) & (task.max_rounds > 0)
-        return (state.stage != Stage.done) & (within | first)
+        return (state.stage != DONE) & (within | first)
 
     @part
     def _prospects(self, state: State) -> tuple[Array, Array, Outcome]:
@@ -100,11 +97,11 @@ class Driver(eqx.Module):
         """Runs one stage."""
         stage, dense = state.stage, chunk_size(self.task.problem, False)
         state, scale = self._prepared(state)
-        for kind in runs_of(self.plan):
-            wanted = is_one_of(stage, *kind.stages)
+        for kind in self.plan.kinds:
+            wanted = has(stage, kind)
             update = functools.partial(self._run, kind, scale, wanted)
             # Chunks that suit products would make a dense stage reserve far too much memory.
-            if kind.is_dense and dense < self._chunk:
+            if kind in (Kind.convex, Kind.barrier) and dense < self._chunk:
                 state = in_chunks(wanted, update, state, dense)
             else:
                 state = when(wanted, update, state)
@@ -120,7 +117,7 @@ class Driver(eqx.Module):
 
     def _from_python(self, state: State) -> Outcome:
         while True:
-            kind = next(own for own in runs_of(self.plan) if int(state.stage) in own.stages)
+            kind = list(STAGES.values())[int(state.stage)].kind
             state, scale = self._prepared(state)
             state = self._run(kind, scale, _WANTED, state)
             unfinished, doubt, outcome = self._prospects(state)

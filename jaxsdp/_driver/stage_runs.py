@@ -1,11 +1,12 @@
 """The method that carries out each stage of the plan."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._base.settings import Settings
 from .._linear.choice import Linear, stabilized_systems
 from .._methods.augmented_lagrangian import PATIENCE, AugmentedLagrangian, MultiplierMethod
 from .._methods.interior.barrier import Barrier
@@ -16,11 +17,23 @@ from .._model.problem import Scale
 from .._scaling.origin import may_be_far
 from .._solution import Phase
 from .loop import Loop
-from .plan import SETTINGS, NewtonEnd, Plan, State
+from .plan import NewtonEnd, Plan, State
 from .run import Run
 from .solver import static
-from .stages import BARRIER_STAGES, CONVEX_STAGES, NEWTON_STAGES, RESUMED_STAGES, Stage, is_one_of
+from .stages import NEWTON, Kind, Start, Variant, has
 from .task import Outcome
+
+
+class _Settings(Settings):
+    newton_steps: int = 50  # they go on only while they contract, so this is seldom reached
+    correction_steps: int = 10  # on the right stratum the rate is quadratic
+    convex_steps: int = 100  # five times what most problems take
+    lagrangian_steps: int = 60  # each is a whole minimisation
+    impatient_steps: int = 25  # where that stage works, it gains about a digit in each
+    least_patience: int = 4
+
+
+_SETTINGS = _Settings()
 
 
 class StageRun(Run):
@@ -32,9 +45,6 @@ class StageRun(Run):
     wanted: Array
     linear: Linear = static("auto")
 
-    stages: ClassVar[tuple[Stage, ...]]
-    is_dense: ClassVar[bool] = False  # whatever `linear` is
-
     def _loop(self, method: Method, limit: ArrayLike | None) -> Loop:
         state = self.state
         return Loop(method, self.task, self.scale, state.current, state.outcome, limit, self.wanted)
@@ -44,11 +54,9 @@ class StageRun(Run):
 
 
 class NewtonRun(StageRun):
-    stages = NEWTON_STAGES
-
     def loop(self) -> Loop:
         state, plan = self.state, self.plan
-        plain, first = state.stage == Stage.newton, state.outcome.rounds == 0
+        plain, first = state.stage == NEWTON, state.outcome.rounds == 0
         method = StabilizedNewton(
             stabilized_systems(self.task.problem.scaled(self.scale), self.linear),
             threshold=jnp.where(plain, 0, state.threshold),
@@ -58,9 +66,9 @@ class NewtonRun(StageRun):
             exacting=~first & may_be_far(self.task.problem, state.current.x),
             start_f_unit=state.outcome.start.f / self.scale.f,
             given=first if plan.warm else None,
-            opening=first if plan.newton_first and plan.convex else None,
+            opening=first if plan.newton_first and plan.structure.convex else None,
         )
-        limit = jnp.where(plain, SETTINGS.newton_steps, SETTINGS.correction_steps)
+        limit = jnp.where(plain, _SETTINGS.newton_steps, _SETTINGS.correction_steps)
         return self._loop(method, limit)
 
     def result(self, outcome: Outcome, last: NewtonState) -> State:
@@ -70,46 +78,39 @@ class NewtonRun(StageRun):
 
 
 class ConvexRun(StageRun):
-    stages = CONVEX_STAGES
-    is_dense = True
-
     def loop(self) -> Loop:
         state, problem = self.state, self.task.problem.scaled(self.scale)
-        warm = state.stage == Stage.warm_convex if self.plan.warm else None
-        again, first = state.stage == Stage.convex_again, state.outcome.rounds == 0
-        probing = state.stage == Stage.feasibility
+        warm = has(state.stage, Start.given) if self.plan.warm else None
+        again, first = has(state.stage, Variant.deep), state.outcome.rounds == 0
+        probing = has(state.stage, Variant.without_f)
         method = PredictorCorrector(problem, again, warm, first & self.plan.may_decline, probing)
         return dataclasses.replace(
-            self._loop(method, SETTINGS.convex_steps), until_feasible=probing
+            self._loop(method, _SETTINGS.convex_steps), until_feasible=probing
         )
 
 
 class BarrierRun(StageRun):
-    stages = BARRIER_STAGES
-    is_dense = True
-
     def loop(self) -> Loop:
         stage = self.state.stage
-        is_restart = is_one_of(stage, Stage.restart, Stage.far_restart)
-        method = Barrier(is_restart, stage == Stage.far_restart, is_one_of(stage, *RESUMED_STAGES))
+        is_restart = has(stage, Variant.deep, Variant.deepest)
+        method = Barrier(is_restart, has(stage, Variant.deepest), has(stage, Start.lowest))
         return self._loop(method, None)
 
 
 class LagrangianRun(StageRun):
-    stages = Stage.matrix_free, Stage.fallback
-
     def loop(self) -> Loop:
         options = AugmentedLagrangian(
-            linear="matrix_free" if self.plan.has_matrix_free else self.linear
+            linear="matrix_free" if self.plan.matrix_free else self.linear
         )
-        attempt = self.state.stage == Stage.matrix_free
-        patience = jnp.where(attempt, SETTINGS.matrix_free_patience, PATIENCE)
-        limit = jnp.where(attempt, SETTINGS.matrix_free_steps, SETTINGS.fallback_steps)
+        impatient = has(self.state.stage, Variant.impatient)
+        patience = jnp.where(impatient, _SETTINGS.least_patience, PATIENCE)
+        limit = jnp.where(impatient, _SETTINGS.impatient_steps, _SETTINGS.lagrangian_steps)
         return self._loop(MultiplierMethod(options, self.task.tol, patience), limit)
 
 
-def runs_of(plan: Plan) -> list[type[StageRun]]:
-    lagrangian = plan.has_matrix_free or plan.has_fallback
-    present = plan.has_newton, plan.has_convex, plan.has_barrier, lagrangian
-    kinds = NewtonRun, ConvexRun, BarrierRun, LagrangianRun
-    return [kind for kind, there in zip(kinds, present, strict=True) if there]
+RUNS: dict[Kind, type[StageRun]] = {
+    Kind.newton: NewtonRun,
+    Kind.convex: ConvexRun,
+    Kind.barrier: BarrierRun,
+    Kind.lagrangian: LagrangianRun,
+}

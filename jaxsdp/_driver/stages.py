@@ -1,40 +1,103 @@
-"""The stages of `Auto`, in the order in which they are tried. docs/solvers.md describes each."""
+"""`Auto` as a table: each stage is a method, its start, and when it applies.
+
+docs/solvers.md says what each one is for.
+"""
 
 import enum
+from collections.abc import Callable
+from typing import NamedTuple
 
-from jaxtyping import Array
-
-
-class Stage(enum.IntEnum):
-    """The Newton stages, which may follow any global one; then the global stages, in order."""
-
-    newton = 0
-    coarse_correction = 1
-    fine_correction = 2
-    matrix_free = 3
-    warm_convex = 4
-    convex = 5
-    feasibility = 6
-    convex_again = 7
-    barrier = 8
-    barrier_resumed = 9
-    restart = 10
-    restart_resumed = 11
-    far_restart = 12
-    far_restart_resumed = 13
-    fallback = 14
-    done = 15
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
 
 
-NEWTON_STAGES = Stage.newton, Stage.coarse_correction, Stage.fine_correction
-# These start from x0, whatever the warm start.
-COLD_STAGES = Stage.convex, Stage.feasibility, Stage.convex_again
-CONVEX_STAGES = Stage.warm_convex, *COLD_STAGES
-FRESH_STAGES = Stage.barrier, Stage.restart, Stage.far_restart
-RESUMED_STAGES = Stage.barrier_resumed, Stage.restart_resumed, Stage.far_restart_resumed
-BARRIER_STAGES = *FRESH_STAGES, *RESUMED_STAGES
-FROM_THE_START = Stage.matrix_free, *CONVEX_STAGES, *FRESH_STAGES, Stage.fallback
+class Kind(enum.Enum):
+    newton = enum.auto()
+    convex = enum.auto()  # the predictor-corrector
+    barrier = enum.auto()
+    lagrangian = enum.auto()
 
 
-def is_one_of(stage: Array, *stages: Stage) -> Array:
-    return (sum(1 << own for own in stages) >> stage) & 1 == 1
+class Start(enum.Enum):
+    given = enum.auto()  # the warm start, or else x0
+    cold = enum.auto()  # x0
+    lowest = enum.auto()  # the best feasible point, or else the last
+    last = enum.auto()  # where the stage before has ended
+
+
+class Variant(enum.Enum):
+    plain = enum.auto()
+    impatient = enum.auto()  # it gives up after a few steps with no progress
+    without_f = enum.auto()
+    deep = enum.auto()  # it begins further inside the cones
+    deepest = enum.auto()
+
+
+class Known(NamedTuple):
+    """Of the problem, and of the stages that have run."""
+
+    matrix_free: bool  # conjugate gradients may be far faster than the dense methods
+    fallback: bool  # the interior-point methods may jam, or do not fit
+    warm: bool
+    quadratic: bool
+    can_enlarge: bool  # some blocks are affine, and others are not
+    feasible: Array  # a feasible point was met
+    near: Array  # or one that is nearly a solution
+    crept: Array  # and so slowly that no solution seems to be attained
+    descended: Array  # the barrier method has stopped gaining strictly inside the constraints
+    infeasible: Array  # the last global stage has said so
+    restarted: Array  # it began deep inside
+    entered: Array  # it found the first feasible point, so its units came from outside
+
+
+class Stage(NamedTuple):
+    kind: Kind
+    start: Start
+    applies: Callable[[Known], ArrayLike] | None  # None for the finish, which may follow any stage
+    variant: Variant = Variant.plain
+
+
+STAGES = {
+    "newton": Stage(Kind.newton, Start.last, None),
+    "coarse_correction": Stage(Kind.newton, Start.last, None),
+    "fine_correction": Stage(Kind.newton, Start.last, None),
+    "matrix_free": Stage(Kind.lagrangian, Start.given, lambda k: k.matrix_free, Variant.impatient),
+    "warm_convex": Stage(Kind.convex, Start.given, lambda k: k.warm),
+    "convex": Stage(Kind.convex, Start.cold, lambda k: True),
+    "feasibility": Stage(
+        Kind.convex, Start.cold, lambda k: ~k.feasible & ~k.crept, Variant.without_f
+    ),
+    "convex_again": Stage(Kind.convex, Start.cold, lambda k: k.quadratic & ~k.crept, Variant.deep),
+    "barrier": Stage(Kind.barrier, Start.given, lambda k: True),
+    "barrier_resumed": Stage(Kind.barrier, Start.lowest, lambda k: ~k.infeasible),
+    "restart": Stage(Kind.barrier, Start.given, lambda k: ~k.descended, Variant.deep),
+    "restart_resumed": Stage(
+        Kind.barrier, Start.lowest, lambda k: ~k.infeasible & (k.restarted | k.entered)
+    ),
+    "far_restart": Stage(
+        Kind.barrier,
+        Start.given,
+        lambda k: k.can_enlarge & ~(k.descended | k.feasible | k.near),
+        Variant.deepest,
+    ),
+    "far_restart_resumed": Stage(Kind.barrier, Start.lowest, lambda k: ~k.infeasible & k.restarted),
+    "fallback": Stage(Kind.lagrangian, Start.given, lambda k: k.fallback & ~k.descended),
+}
+# A solve knows a stage by its place in the table.
+NEWTON, COARSE_CORRECTION, FINE_CORRECTION = range(3)
+DONE = len(STAGES)
+
+
+def has(place: Array, *traits: Kind | Start | Variant) -> Array:
+    """Whether the stage at that place has one of these."""
+    places = (index for index, stage in enumerate(STAGES.values()) if set(traits) & set(stage))
+    return (sum(1 << index for index in places) >> place) & 1 == 1
+
+
+def next_stage(after: Array, kinds: tuple[Kind, ...], known: Known) -> Array:
+    """The place of the first later stage that applies and is of one of these kinds, or `DONE`."""
+    result = jnp.int32(DONE)
+    for place, stage in reversed(list(enumerate(STAGES.values()))):
+        if stage.applies is not None and stage.kind in kinds:
+            result = jnp.where((after < place) & stage.applies(known), place, result)
+    return result

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base.numerics import Packed, Scalar, Unknowns
-from .._jax.control import select
 from .._model.layout import inertia
 from .._model.problem import Problem, Scale
 from .._scaling.at_a_point import unit_scale
@@ -27,15 +26,6 @@ class Point(NamedTuple):
     residual: Scalar
     feasible: Array  # to the tolerance
     violation: Scalar | None = None  # kept only to show progress
-
-    def is_as_good_as(self, other: "Point", tol: Scalar) -> Array:
-        """Within the tolerance, the later point is the better: it has had more steps to settle."""
-        return self.residual <= jnp.maximum(other.residual, tol)
-
-    def or_lower(self, other: "Point") -> "Point":
-        """The feasible point with the lower objective, if either is feasible."""
-        lower = other.feasible & ~(self.feasible & (self.objective < other.objective))
-        return select(lower, other, self)
 
 
 class Certificate(NamedTuple):

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from .._base.numerics import Packed, Scalar, Unknowns, probes, root_mean_square
 from .problem import Model, Problem
 
-_PROBES = 2
+PROBES = 4  # for a scaling
+_PROBES = 2  # for the judge, which needs them at every step
 
 
 def _directions(sizes: Float[Array, "... columns"]) -> Float[Array, "... probes columns"]:
@@ -27,6 +28,11 @@ def row_terms(
 ) -> Float[Array, "count rows"]:
     """A lower bound on |A||v|, near the norm of each row's terms, for each row v of `sizes`."""
     return jax.vmap(_size)(jax.vmap(jax.vmap(operator))(_directions(sizes)))
+
+
+def row_norms(operator: Callable[[Array], Array], units: Array) -> Array:
+    """An estimate of the norm of each row of A diag(units)."""
+    return root_mean_square(jax.vmap(operator)(probes(PROBES, len(units)) * units))
 
 
 def second_order(problem: Problem, x: Unknowns, direction: Unknowns) -> Packed:

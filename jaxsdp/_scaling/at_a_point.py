@@ -17,14 +17,11 @@ from .._base.numerics import (
     largest,
     power_of_two,
     probes,
-    root_mean_square,
 )
 from .._base.settings import Settings, by_precision
 from .._jax.caches import traced_once
 from .._model.problem import Model, Problem, Scale
-from .._model.terms import second_order
-
-PROBES = 4
+from .._model.terms import PROBES, row_norms, second_order
 
 
 class _Settings(Settings):
@@ -60,7 +57,7 @@ def shared_in_matrices(problem: Problem, vector: Unknowns) -> Unknowns:
     return jnp.concatenate(parts)
 
 
-def slopes_of_g(problem: Problem, model: Model, directions: Array) -> tuple[Packed, Packed]:
+def slopes_of_g(problem: Problem, model: Model, unit: Unknowns) -> tuple[Packed, Packed]:
     """The size of each constraint's slope; and that of its terms over it, as rounding shows them.
 
     An equality that is zero but for rounding is not homogeneous; it must not be scaled up.
@@ -68,25 +65,23 @@ def slopes_of_g(problem: Problem, model: Model, directions: Array) -> tuple[Pack
     settings, equal, jvp = _Settings.of(problem.dtype), problem.cone.equal, model.jvp
     if equal.any() and problem.coefficients is not None:
         jvp = problem.as_written().linearize(jnp.zeros(problem.size, problem.dtype)).jvp
-    changes = jax.vmap(jvp)(directions)
-    slope = root_mean_square(changes)
+    slope = row_norms(jvp, unit)
     if not equal.any():
         return slope, jnp.ones_like(slope)
-    errors = jax.vmap(jvp)(settings.stretch * directions) - settings.stretch * changes
-    noisy = root_mean_square(errors) > settings.noisy * slope
+    errors = row_norms(lambda v: jvp(settings.stretch * v) - settings.stretch * jvp(v), unit)
+    noisy = errors > settings.noisy * slope
     return slope, jnp.where(equal & noisy, 1 / epsilon(problem.dtype), jnp.ones_like(slope))
 
 
 def constraint_change(
-    problem: Problem, model: Model, x: Unknowns, directions: Array
+    problem: Problem, model: Model, x: Unknowns, unit: Unknowns
 ) -> tuple[Packed, Packed]:
     """The first- and second-order change of each entry of g over one unit of x."""
-    slope = jnp.multiply(*slopes_of_g(problem, model, directions))
+    slope = jnp.multiply(*slopes_of_g(problem, model, unit))
     if problem.structure.affine:
         return slope, jnp.zeros_like(slope)
-
-    curvatures = jax.vmap(second_order, (None, None, 0))(problem, x, directions) / 2
-    return slope, jnp.nan_to_num(root_mean_square(curvatures), posinf=0)
+    curvature = row_norms(lambda v: second_order(problem, x, v) / 2, unit)
+    return slope, jnp.nan_to_num(curvature, posinf=0)
 
 
 def _length(problem: Problem, size: Array, g: Packed, change: tuple, to_minimum: Array) -> Array:
@@ -115,22 +110,21 @@ def _influence(
     problem: Problem, model: Model, x: Unknowns, units: Scale, curvature: Unknowns
 ) -> Unknowns:
     """How much f and g change over one unit of each unknown, given the `curvature` of f."""
-    directions = probes(PROBES, problem.size) * units.x
-    duals = probes(PROBES, problem.cone.dimension) / units.g
-    slopes = units.x * root_mean_square(jax.vmap(model.vjp)(duals))
+    slopes = units.x * row_norms(model.vjp, 1 / units.g)
     slopes += divide(units.x * jnp.abs(model.gradient), units.f)
 
-    def curvature_along(hessian: Callable, directions: Array) -> Unknowns:
-        return jnp.nan_to_num(units.x * root_mean_square(jax.vmap(hessian)(directions)), posinf=0)
+    def curvature_along(hessian: Callable, lengths: Unknowns) -> Unknowns:
+        return jnp.nan_to_num(units.x * row_norms(hessian, lengths), posinf=0)
 
     # The product of a weak unknown and a strong one grows in proportion to the weak one's unit.
     # A product of two weak ones grows with its square.
-    among_weak = directions * (slopes < _Settings.of(x.dtype).weak)
+    among_weak = units.x * (slopes < _Settings.of(x.dtype).weak)
     products = divide(curvature, units.f)
     squares = divide(curvature_along(problem.hessian(x, None), among_weak), units.f)
     if not problem.structure.affine:
-        hessian = problem.hessian(x, duals[0], objective=False)
-        products += curvature_along(hessian, directions)
+        dual = probes(PROBES, problem.cone.dimension)[0] / units.g
+        hessian = problem.hessian(x, dual, objective=False)
+        products += curvature_along(hessian, units.x)
         squares += curvature_along(hessian, among_weak)
     return shared_in_matrices(problem, slopes + products + jnp.sqrt(squares))
 
@@ -138,12 +132,11 @@ def _influence(
 def _refined(problem: Problem, model: Model, x: Unknowns, unit: Unknowns) -> tuple[Scale, Array]:
     """The units of f and g that go with these of x, and the factors by which those of x are off."""
     structure, cone, settings = problem.structure, problem.cone, _Settings.of(x.dtype)
-    directions = probes(PROBES, problem.size) * unit
     gradient = unit * jnp.abs(model.gradient)
-    curvature = unit * root_mean_square(jax.vmap(problem.hessian(x, None))(directions))
+    curvature = unit * row_norms(problem.hessian(x, None), unit)
     curvature = jnp.nan_to_num(curvature, posinf=0)
     f_unit = jnp.maximum(largest(gradient), largest(curvature))
-    slope, second_order_change = constraint_change(problem, model, x, directions)
+    slope, second_order_change = constraint_change(problem, model, x, unit)
     # XLA would take seconds to fold the maximum of a million zeros.
     change = (
         cone.per_member(jnp.max, slope),

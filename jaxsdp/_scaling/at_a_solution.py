@@ -16,12 +16,11 @@ from .._base.numerics import (
     Unknowns,
     largest,
     power_of_two,
-    probes,
-    root_mean_square,
 )
 from .._base.settings import Settings, by_precision
 from .._model.problem import Model, Problem, Scale
-from .at_a_point import PROBES, constraint_change
+from .._model.terms import row_norms
+from .at_a_point import constraint_change
 
 
 class _Settings(Settings):
@@ -33,25 +32,20 @@ class _Settings(Settings):
     alike: float = 8  # units this near the largest take it: a least norm is then the user's norm
 
 
-def _row_sizes(operator: Callable[[Array], Array], units: Array) -> Array:
-    """Estimates the norm of each row, for inputs of these sizes."""
-    return root_mean_square(jax.vmap(operator)(probes(PROBES, len(units)) * units))
-
-
 def _flattened(problem: Problem, hessian: Callable, f: Scalar, longest: Unknowns) -> Unknowns:
     """The longest units over which ∇²L changes L by no more than `f`."""
     if problem.structure.linear:
         return longest
 
     def equilibrate(_: Array, unit: Unknowns) -> Unknowns:
-        return jnp.fmin(jnp.sqrt(unit * f / _row_sizes(hessian, unit)), longest)
+        return jnp.fmin(jnp.sqrt(unit * f / row_norms(hessian, unit)), longest)
 
     return jax.lax.fori_loop(0, _Settings.of(f.dtype).passes, equilibrate, longest)
 
 
 def _of_constraints(problem: Problem, model: Model, x: Unknowns, unit: Unknowns) -> Packed:
     cone, settings = problem.cone, _Settings.of(x.dtype)
-    change = jnp.maximum(*constraint_change(problem, model, x, probes(PROBES, len(x)) * unit))
+    change = jnp.maximum(*constraint_change(problem, model, x, unit))
     terms = jnp.abs(model.g - model.jvp(x)) + change
     most = cone.per_member(jnp.max, terms)
     most = jnp.where(most > 0, most, 1)
@@ -81,15 +75,15 @@ def solution_units(
         # An origin that has moved lies at the solution, or near it.
         size += jnp.minimum(jnp.minimum(start.x, 1), jnp.abs(problem.from_zero(0 * x)))
     model, hessian = problem.linearize(x), problem.hessian(x, dual)
-    force = jnp.abs(model.gradient) + _row_sizes(model.vjp, dual)
+    force = jnp.abs(model.gradient) + row_norms(model.vjp, dual)
     # With no interior, huge multipliers cancel one another, and say nothing of f.
     useful = jnp.minimum(
         largest(size * force), settings.cancelling * largest(size * model.gradient)
     )
-    f = jnp.maximum(useful, largest(size * _row_sizes(hessian, size)))
+    f = jnp.maximum(useful, largest(size * row_norms(hessian, size)))
     f = jnp.maximum(jnp.maximum(f, least), settings.floor * jnp.minimum(start.f, 1))
     unit = _flattened(problem, hessian, f, jnp.minimum(jnp.minimum(start.x, 1), f / force))
     unit = jnp.maximum(unit, size)
     g = _of_constraints(problem, model, x, unit)
-    unit = jnp.minimum(1 / _row_sizes(model.vjp, 1 / g), settings.longest * unit)
+    unit = jnp.minimum(1 / row_norms(model.vjp, 1 / g), settings.longest * unit)
     return Scale(_evened(_flattened(problem, hessian, f, unit)), power_of_two(jnp.log2(f)), g)

@@ -21,7 +21,6 @@ from .._base.numerics import (
     epsilon,
     largest,
     power_of_two,
-    probes,
     take,
 )
 from .._base.settings import Settings
@@ -31,7 +30,7 @@ from .._linear.conjugate_gradients import conjugate_gradients
 from .._linear.matrices import indirect_jacobian, unscaled_hessian
 from .._model.problem import Problem, Scale
 from .._model.terms import row_terms
-from .at_a_point import PROBES, shared_in_matrices, slopes_of_g, unit_scale
+from .at_a_point import shared_in_matrices, slopes_of_g, unit_scale
 from .origin import View, base_point, idle_entries
 
 
@@ -204,8 +203,7 @@ def fitted_units(problem: Problem, start: Unknowns, found: ScalingCheck, view: V
     idle = idle_entries(problem, start, view)
     # At an origin that a solve has reached, the constants of the active rows are its errors.
     errors = view.is_moved * _SETTINGS.active * row_terms(model.jvp, view.size[None])[0]
-    directions = jnp.asarray(probes(PROBES, problem.size), problem.dtype)
-    factors = jnp.where(idle, 0, slopes_of_g(problem, model, directions)[1])
+    factors = jnp.where(idle, 0, slopes_of_g(problem, model, found.own.x)[1])
     of_g = (
         jacobian * take(factors, structure.indirect_rows),
         take(factors, structure.direct_rows),

@@ -102,7 +102,7 @@ class PredictorCorrector(Method):
         near = self._first & (error < ConvexSettings.of(x.dtype).near)
         finite = jnp.isfinite(model.f + jnp.sum(model.gradient) + jnp.sum(model.g))
         gap = jnp.where(finite, slack @ dual / (1 + jnp.abs(model.f)), 0)
-        verdict = first_code((near, Code.stalled))
+        verdict = first_code((near, Code.declined))
         return self._state(problem, x, slack, dual)._replace(gap=gap, verdict=verdict)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -121,15 +121,15 @@ class PredictorCorrector(Method):
         refactor = ~direction.accurate & ~state.memory.careful
         recentre = ~inside & ~refactor & ~state.grazed
         retry = refactor | recentre
-        stuck = (~convex & weight) | (~inside & ~retry)
+        concave, stuck = ~convex & weight, ~inside & ~retry
         unmoved = state._replace(
             memory=direction.memory._replace(careful=refactor | state.memory.careful),
             grazed=state.grazed | recentre,
             moved=jnp.asarray(False),
             converges_fast=jnp.asarray(False),
-            verdict=first_code((stuck, Code.stalled)),
+            verdict=first_code((concave, Code.declined), (stuck, Code.stalled)),
         )
-        return select(retry | stuck, unmoved, after)
+        return select(retry | concave | stuck, unmoved, after)
 
     def _with_ray(self, step: Step, direction: Direction, after: State) -> State:
         """Looks for a ray along a long move, or else between repeated unknowns."""

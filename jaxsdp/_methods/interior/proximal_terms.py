@@ -8,14 +8,14 @@ gradient of −μ log det of the correlation matrix of S, which is bounded below
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._base.numerics import Packed, Scalar, Unknowns, probes, root_mean_square
+from ..._base.numerics import Packed, Scalar, Unknowns, probes
 from ..._model.problem import Model, Problem
-from ..._scaling.at_a_point import PROBES, shared_in_matrices
+from ..._model.terms import row_norms
+from ..._scaling.at_a_point import shared_in_matrices
 from .barrier_settings import BarrierSettings
 
 
@@ -76,8 +76,7 @@ def _inverse_diagonal(problem: Problem, model: Model, x: Unknowns, slack: Packed
     settings, cone = BarrierSettings.of(x.dtype), problem.cone
     floor = settings.ample
     if not problem.structure.affine:
-        changes = jax.vmap(model.jvp)(probes(PROBES, len(x)) * x)
-        terms = jnp.abs(model.g) + root_mean_square(changes)
+        terms = jnp.abs(model.g) + row_norms(model.jvp, x)
         floor = jnp.where(cone.in_matrices, settings.vanishing * terms, floor)
     return jnp.where(cone.identity(x) > 0, cone.identity(x) / (slack + floor), 0)
 
