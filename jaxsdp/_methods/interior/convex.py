@@ -169,12 +169,11 @@ class PredictorCorrector(Method):
         settings, least = ConvexSettings.of(residual.dtype), state.progress.least
         watched = (least < settings.watch_below) | (state.mu < epsilon(residual.dtype))
         progress = state.progress.after(residual, settings.gain, watched & state.moved)
-        lost = (least < settings.lost_below) & (residual > settings.lost_by * least)
         jammed = (state.crawl >= settings.patience) & ~self._again & ~self._probing
         solved = (residual <= tol) & state.moved  # only a step tests the curvature
         reason = first_code(
             (solved & ~state.ambiguous, Code.success),
-            (progress.has_stalled(settings.patience) | lost | jammed, Code.stalled),
+            (progress.has_stalled(settings.patience) | jammed, Code.stalled),
             otherwise=state.verdict,
         )
         return reason, state._replace(progress=progress)

@@ -49,6 +49,4 @@ class ConvexSettings(Settings):
     gain: float = 0.9  # of the residual, for a step to count as progress
     patience: int = 6
     watch_below: float = 1e-3  # far from a solution the residual may well rise
-    lost_below: float = 1e-5  # a residual that was this small, and has risen
-    lost_by: float = 1e2  # by this factor, is governed by rounding
     short: float = 0.1  # a first try whose steps stay shorter than this started too near
