@@ -34,7 +34,7 @@ def test_newton_steps_add_digits_to_an_interior_point():
     """x₀ ≤ 1 is active with no multiplier, so the central path nears it only as √μ."""
 
     def f(x):
-        return (x[0] + x[1] - 1) ** 2 + (x[0] - 2 * x[1] - 1) ** 2
+        return jnp.sum((np.array([[1.0, 1], [1, -2]]) @ x - 1) ** 2)
 
     plain, own = in_a_box(f, [0.0, 0.0], solver=InteriorPoint())
     finished, phases = in_a_box(f, [0.0, 0.0])
