@@ -37,7 +37,6 @@ class ConvexSettings(Settings):
     model_error: float = 0.5  # of the curvature's term and the gap, allowed in f's quadratic model
     noise: float = 16  # the rounding error of f, in epsilons of its terms
     halvings: int = 20
-    lag: float = 1e-2  # μ keeps this share of the force that f's model got wrong
 
     # The end
     feasible: float = by_precision(1e-8, 1e-4)  # the violation of a point that starts a ray
