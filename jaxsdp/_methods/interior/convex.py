@@ -90,7 +90,6 @@ class PredictorCorrector(Method):
             memory=Memory(jnp.zeros(size, bool), search & (problem.structure.degree <= 2), no),
             grazed=no,
             moved=no,
-            crawl=jnp.int32(0),
             verdict=code(Code.running),
             progress=Progress.at(jnp.full_like(mu, jnp.inf)),
         )
@@ -162,17 +161,16 @@ class PredictorCorrector(Method):
             state.converges_fast, settings.unfinished * tol, settings.remote * jnp.sqrt(tol)
         )
         wide = (state.gap > least) & jnp.isfinite(state.gap)
-        return wide & (state.verdict == Code.running) & (state.crawl < settings.patience)
+        return wide & (state.verdict == Code.running)
 
     def terminate(self, state: State, residual: Scalar, tol: Scalar) -> tuple[Array, State]:
         settings, least = ConvexSettings.of(residual.dtype), state.progress.least
         watched = (least < settings.watch_below) | (state.mu < epsilon(residual.dtype))
         progress = state.progress.after(residual, settings.gain, watched & state.moved)
-        jammed = (state.crawl >= settings.patience) & ~self._again & ~self._probing
         solved = (residual <= tol) & state.moved  # only a step tests the curvature
         reason = first_code(
             (solved & ~state.ambiguous, Code.success),
-            (progress.has_stalled(settings.patience) | jammed, Code.stalled),
+            (progress.has_stalled(settings.patience), Code.stalled),
             otherwise=state.verdict,
         )
         return reason, state._replace(progress=progress)

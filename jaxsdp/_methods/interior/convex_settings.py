@@ -48,4 +48,3 @@ class ConvexSettings(Settings):
     gain: float = 0.9  # of the residual, for a step to count as progress
     patience: int = 6
     watch_below: float = 1e-3  # far from a solution the residual may well rise
-    short: float = 0.1  # a first try whose steps stay shorter than this started too near

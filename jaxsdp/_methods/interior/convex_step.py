@@ -30,7 +30,6 @@ class State(NamedTuple):
     memory: Memory
     grazed: Array  # a step went so near the boundary that rounding took it outside
     moved: Array
-    crawl: Array  # the short steps in a row
     verdict: Array
     progress: Progress  # of the residual
 
@@ -209,7 +208,6 @@ class Step:
 
     def moved(self, direction: Direction) -> State:
         state, (primal, dual) = self.state, direction.lengths
-        short = jnp.minimum(primal, dual) < self.settings.short
         S, Z = state.slack + primal * direction.slack, state.dual + dual * direction.dual
         gained = S @ Z < self.settings.converges_fast * self.degree * self.mu
         return state._replace(
@@ -222,7 +220,6 @@ class Step:
             ambiguous=gained & self._is_ambiguous(S, Z),
             memory=direction.memory,
             moved=jnp.asarray(True),
-            crawl=short * (state.crawl + 1),
         )
 
     def is_feasible_after(self, primal: Scalar) -> Array:
