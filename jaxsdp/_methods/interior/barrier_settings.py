@@ -56,11 +56,8 @@ class BarrierSettings(Settings):
 
     # When a subproblem is solved
     near: float = 4  # the relative change of S in a last step
-    stationary_at_saddle: float = 1e-5  # stricter, since the way down starts level
-    far_from_boundary: float = 0.5  # a step that uses less of the distance is not blocked
     negligible_gap: float = by_precision(1e-9, 1e-5)  # of f: a tenth of the default tol
     steps_per_subproblem: int = 30
-    steps_when_closed: int = 8  # with a negligible gap, more would only stir rounding errors
     curvature_visible: float = by_precision(
         1e-6, 1e-3
     )  # a larger μ hides it behind the proximal term

@@ -161,16 +161,10 @@ class Step:
         settings, mu, cone = self.settings, self.mu, self.problem.cone
         definite, decrement, gap = direction.negative == 0, direction.decrement, mu * degree(cone)
         near = definite & (norm(limits.spectrum) < settings.near) & (decrement < gap)
-        level = jnp.where(definite, settings.stationary, settings.stationary_at_saddle)
-        # The barrier, not the objective, drives a long step uphill: μ is too large.
-        uphill = ~self.restoring & (self.model.gradient @ direction.move[:-1] > 0)
-        uphill &= (trial.length == 1) & (equality_violation(cone, trial.point.g) < mu)
-        uphill &= jnp.min(limits.spectrum, initial=0.0) > -settings.far_from_boundary
         # Once the gap is negligible, a smaller μ gains nothing until x and Z have caught up.
         f_scale = jnp.minimum(
             jnp.abs(self.model.f), jnp.abs(self.model.gradient) @ jnp.abs(self.state.x)
         )
         may_stop_early = self.restoring | (gap > settings.negligible_gap * f_scale)
-        most = jnp.where(may_stop_early, settings.steps_per_subproblem, settings.steps_when_closed)
-        spent = ~trial.accepted | (self.state.subproblem.steps >= most)
-        return (may_stop_early & (near | uphill)) | (decrement < level * mu) | spent
+        spent = ~trial.accepted | (self.state.subproblem.steps >= settings.steps_per_subproblem)
+        return (may_stop_early & near) | (decrement < settings.stationary * mu) | spent
