@@ -83,7 +83,6 @@ class BarrierSettings(Settings):
     delta_share: float = 1e-2  # δ follows μ while the equalities close
     least_tied_delta: float = by_precision(1e-8, 1e-4)
     delta_fall: float = 10  # while they do not
-    delta_times_rho: float = 0.1  # while ρ rises on affine constraints: both penalties keep pace
     runaway_mu_growth: float = 4  # after a step that ran away, the objective must weigh less
     runaway_penalty_growth: float = 20
 

@@ -117,10 +117,6 @@ class Subproblem(NamedTuple):
         ample = jnp.minimum(rho, settings.ample_rho * (1 + gradient_size))
         falls = (t > 0) & (mu < jnp.minimum(self.mu, 1))
         rho = jnp.where(falls, jnp.maximum(rho * mu / self.mu, ample), rho)
-        if cone.is_affine:
-            # Or the equalities would take up the violation, and Z would never become a proof.
-            tied = jnp.minimum(self.delta, settings.delta_times_rho / rho)
-            delta = jnp.where(rho > self.rho, tied, delta)
 
         blocks = (excess > settings.proof) & (t > settings.visible)
         blocks &= t * self.rho > settings.outweighs * gradient_size
