@@ -17,7 +17,7 @@ from ..._solution import Code, Phase, code, first_code
 from ..method import Iterate, Method
 from .barrier_search import Search
 from .barrier_settings import BarrierSettings
-from .barrier_start import enlarged, first_subproblem, with_raised_bounds
+from .barrier_start import enlarged, first_subproblem
 from .barrier_step import State, Step
 from .proximal_terms import objective_scale, proximal_metric_at
 from .schedule import Values, degree, equality_violation
@@ -42,9 +42,9 @@ class Barrier(Method):
         settings = BarrierSettings.of(x.dtype)
         factor = jnp.where(self.is_restart, settings.restart_scale, jnp.ones((), x.dtype))
         factor = jnp.where(self.is_far_restart, settings.far_restart_scale, factor)
-        x, spare = with_raised_bounds(problem, enlarged(problem, x, factor))
+        x = enlarged(problem, x, factor)
         model = problem.linearize(x)
-        subproblem, t, dual = first_subproblem(problem.cone, x, model, spare, factor)
+        subproblem, t, dual = first_subproblem(problem.cone, x, model, factor)
         return State(
             x=x,
             t=t,

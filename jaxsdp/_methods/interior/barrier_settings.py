@@ -12,8 +12,6 @@ class BarrierSettings(Settings):
     most_margin: float = 0.5  # M is half a block's least eigenvalue, up to this
     first_delta: float = 1e-2
     funnel: float = 10  # times 1 + ‖c‖ at the start, bounds ‖c‖ from then on
-    decades: int = 17  # by which a bound on the objective may be raised
-    relief: float = 2  # it is raised until the violation is within this factor of its least
     restart_scale: float = 1e3  # a restart multiplies the unknowns of affine blocks by this
     far_restart_scale: float = by_precision(1e9, 1e6)  # a far one; the rest keep some digits
 
