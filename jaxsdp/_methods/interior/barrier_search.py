@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, epsilon, probes
 from ..._jax.control import select, when
@@ -36,15 +36,15 @@ class Search:
         size = jnp.abs(self.origin.merit) + (terms + jnp.abs(model.gradient)) @ jnp.abs(state.x)
         return self.settings.noise * epsilon(size.dtype) * size
 
-    def _correction(self, point: Candidate, wanted: ArrayLike) -> Array:
-        """The step, in the metric, that makes the part of g beyond its linear model `wanted`."""
+    def _correction(self, point: Candidate) -> Array:
+        """The step, in the metric, that cancels the part of g beyond its linear model."""
         step, model = self.step, self.step.model
         beyond = point.g - model.g - model.jvp((point.position - step.here)[:-1])
-        error = step.weights * (wanted - step.frame.rotate(beyond))
+        error = -step.weights * step.frame.rotate(beyond)
         correction = step.metric.inverse(step.jacobian.vjp(error))
         return jnp.where(jnp.isfinite(correction), correction, 0)
 
-    def _corrected(self, move: Array, wanted: ArrayLike, trials: int, goals: tuple) -> Candidate:
+    def _corrected(self, move: Array, trials: int, goals: tuple) -> Candidate:
         """The best of a move and its corrections.
 
         They end at a merit of the first of `goals`, or of the second if the last gained nothing.
@@ -57,7 +57,7 @@ class Search:
             better = point.merit < last.best.merit
             best = select(better, point, last.best)
             done = (best.merit <= jnp.where(better, ample, enough)) | (last.tried + 1 >= trials)
-            return _Corrections(last.tried + 1, self._correction(point, wanted), best, done)
+            return _Corrections(last.tried + 1, self._correction(point), best, done)
 
         none = self.origin._replace(merit=jnp.full_like(self.origin.merit, jnp.inf))
         start = _Corrections(jnp.int32(0), jnp.zeros_like(move), none, jnp.asarray(False))
@@ -73,17 +73,11 @@ class Search:
         def attempt(last: Trial) -> tuple[Candidate, Array, float]:
             shares = settings.ample_decrease, settings.armijo
             goals = tuple(before + share * last.length * slope + noise for share in shares)
-            point = self._corrected(last.length * direction.move, 0.0, trials, goals)
+            point = self._corrected(last.length * direction.move, trials, goals)
             decrease = point.merit, before, last.length, slope, settings.armijo, noise
             return point, sufficient_decrease(*decrease), 1 / 2
 
         return backtrack(attempt, length, self.origin, settings.halvings)
-
-    def _turning(self, move: Array) -> Packed:
-        """dS S⁻¹ dS: with this added, S turns along a valley and keeps its small eigenvalues."""
-        step, cone = self.step, self.step.problem.cone
-        change, means = step.jacobian.jvp(move), jnp.add(*cone.pairs(step.frame.values)) / 2
-        return jnp.where(cone.equal, 0, cone.product(change, change) / means)
 
     def _extended(self, trial: Trial) -> Trial:
         """Goes on along the soft directions, twice as far each time, while the merit falls."""
@@ -93,7 +87,7 @@ class Search:
 
         def attempt(last: Trial) -> tuple[Candidate, Array, float]:
             move = taken + last.length * soft
-            point = self._corrected(move, self._turning(move), 2, unbeaten)
+            point = self._corrected(move, 2, unbeaten)
             better = point.merit < last.point.merit
             return select(better, point, last.point), ~better, 2
 
