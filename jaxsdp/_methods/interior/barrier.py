@@ -19,7 +19,7 @@ from .barrier_search import Search
 from .barrier_settings import BarrierSettings
 from .barrier_start import enlarged, first_subproblem
 from .barrier_step import State, Step
-from .proximal_terms import objective_scale, proximal_metric_at
+from .proximal_terms import may_grow, objective_scale
 from .schedule import Values, degree, equality_violation
 from .stall_monitor import Report, StallMonitor
 
@@ -52,7 +52,7 @@ class Barrier(Method):
             slack=jnp.where(problem.cone.equal, 0, subproblem.slack(model.g, t)),
             multiplier=dual,
             subproblem=subproblem,
-            proximal_metric=proximal_metric_at(problem, model, x, self.is_restart),
+            may_grow=may_grow(problem, model, x),
             monitor=StallMonitor.at(problem, x),
             hessian_diagonal=jnp.zeros_like(x),
             entry=_extent(x, model.f),

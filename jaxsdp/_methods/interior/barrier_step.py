@@ -16,7 +16,7 @@ from ..line_search import Trial
 from .barrier_settings import BarrierSettings
 from .boundary import pair_roots, relative_spectrum, step_to_boundary
 from .direction import Direction, System, is_negative, newton_direction
-from .proximal_terms import ProximalMetric, proximal_terms_at
+from .proximal_terms import proximal_terms_at
 from .schedule import Subproblem, degree, equality_violation
 from .stall_monitor import StallMonitor
 
@@ -28,7 +28,7 @@ class State(NamedTuple):
     slack: Packed
     multiplier: Packed  # Z − μD, in the dual cone
     subproblem: Subproblem
-    proximal_metric: ProximalMetric
+    may_grow: Array  # the unknowns that the proximal term holds back less while t > 0
     monitor: StallMonitor
     hessian_diagonal: Unknowns  # the size of the last Hessian's diagonal
     entry: Array  # f and the size of x where the run came inside, or is if it has not
@@ -66,7 +66,7 @@ class Step:
         self.here = jnp.append(state.x, state.t)
         slack = subproblem.slack(self.model.g, state.t)
         self.proximal = proximal_terms_at(
-            problem, self.model, (state.x, slack), state.proximal_metric, state.t, self.mu
+            problem, self.model, (state.x, slack), state.may_grow, state.t, self.mu
         )
 
         self.frame = frame = cone.nesterov_todd(slack, state.dual)

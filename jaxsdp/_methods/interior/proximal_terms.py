@@ -19,13 +19,6 @@ from ..._scaling.at_a_point import shared_in_matrices
 from .barrier_settings import BarrierSettings
 
 
-class ProximalMetric(NamedTuple):
-    """What the proximal weight of each unknown depends on. It is fixed at the start of a run."""
-
-    may_grow: Array  # an affine constraint holds it, or it enters only linearly
-    least_size: Unknowns  # its weight is inversely proportional to least_size² + x²
-
-
 class ProximalTerms(NamedTuple):
     center: Unknowns  # a
     weights: Unknowns  # w
@@ -41,24 +34,12 @@ def held_by(problem: Problem, model: Model, constraints: np.ndarray) -> Array:
     return model.vjp(jnp.asarray(weights, problem.dtype)) != 0
 
 
-def linear_unknowns(problem: Problem, x: Unknowns) -> Array:
-    """Those that have no curvature in f or g, as far as this point shows."""
+def may_grow(problem: Problem, model: Model, x: Unknowns) -> Array:
+    """The unknowns that an affine constraint holds, or that have no curvature in f or g at x."""
     sizes = problem.cone.dimension, problem.size
     dual, direction = (jnp.asarray(probes(1, size)[0], x.dtype) for size in sizes)
-    return problem.hessian(x, dual)(direction) == 0
-
-
-def proximal_metric_at(
-    problem: Problem, model: Model, x: Unknowns, is_restart: Array
-) -> ProximalMetric:
-    """The entries of a large matrix share a unit, but its small ones must move less."""
-    linear = linear_unknowns(problem, x)
     held = held_by(problem, model, problem.cone.mask(lambda group: group.affine))
-    unit = problem.relative.x if problem.relative else jnp.ones_like(x)
-    size = shared_in_matrices(problem, jnp.abs(x * unit))
-    return ProximalMetric(
-        held | linear, jnp.where(is_restart, 1, 1 / jnp.clip(size, 1, jnp.maximum(unit, 1)))
-    )
+    return held | (problem.hessian(x, dual)(direction) == 0)
 
 
 def objective_scale(problem: Problem, f: Scalar, gradient: Unknowns, x: Unknowns) -> Scalar:
@@ -85,17 +66,17 @@ def proximal_terms_at(
     problem: Problem,
     model: Model,
     point: tuple[Unknowns, Packed],
-    proximal_metric: ProximalMetric,
+    growing: Array,
     t: Scalar,
     mu: Scalar,
 ) -> ProximalTerms:
-    """While t > 0, the slacks and the unknowns that `may_grow` are held back less."""
+    """While t > 0, the slacks and the unknowns that are `growing` are held back less."""
     (x, slack), settings = point, BarrierSettings.of(mu.dtype)
-    while_relaxed = jnp.where(proximal_metric.may_grow, settings.free_weight, settings.tight_weight)
+    while_relaxed = jnp.where(growing, settings.free_weight, settings.tight_weight)
     least = settings.least_weight * objective_scale(problem, model.f, model.gradient, x)
     weights = jnp.where(
         t > 0, while_relaxed * mu, jnp.maximum(settings.proximal_weight * mu, least)
     )
-    weights /= proximal_metric.least_size**2 + shared_in_matrices(problem, x**2)
+    weights /= 1 + shared_in_matrices(problem, x**2)
     share = jnp.where(t > 0, settings.relaxed_damping, 1)
     return ProximalTerms(x, weights, mu * share * _inverse_diagonal(problem, model, x, slack))
