@@ -38,7 +38,6 @@ class _Settings(Settings):
     near: float = by_precision(1e-3, 1e-1)  # ‖F‖ of a pair that may be a solution as it stands
     remote: float = 10  # times √tol: with a larger ‖F‖, a point is not even `inaccurate`
     kink_margin: float = 4  # over ‖F‖^⅓, whose constant depends on the problem
-    drift: float = 1e3  # a value that is more steps than this from zero is not on its way there
     forcing: float = 0.1  # an iterative solve leaves this share of ‖F‖², within the next two
     least_forcing: float = 1e-5
     most_forcing: float = 0.1
@@ -92,13 +91,13 @@ def _is_affine_at(pair: Pair) -> Array:
     return jnp.all(pair.frame.signed < 0)
 
 
-def _remaining_error(before: Pair, after: Pair, v: Unknowns, dz: Packed) -> Scalar:
+def _remaining_error(before: Pair, after: Pair, v: Unknowns) -> Scalar:
     """The next step's length at this rate; unknown while a value may be tending to zero."""
     settings, magnitudes = _Settings.of(v.dtype), jnp.abs(after.frame.signed)
     rate = jnp.minimum(after.size / before.size, 1)
-    travel = settings.drift * (norm(v) + norm(dz)) * jnp.sqrt(rate)
-    reach = jnp.minimum(kink_threshold(after.size), travel)
-    doubtful = jnp.any((magnitudes > settings.small**2) & (magnitudes <= reach))
+    doubtful = jnp.any(
+        (magnitudes > settings.small**2) & (magnitudes <= kink_threshold(after.size))
+    )
     return jnp.where(doubtful, jnp.inf, norm(v) * rate)
 
 
@@ -179,7 +178,7 @@ class StabilizedNewton(Method):
         return state._replace(
             pair=select(moved, after, pair),
             progress=select(moved, progress, state.progress.abandoned()),
-            error=jnp.where(moved, _remaining_error(pair, after, v, dz), state.error),
+            error=jnp.where(moved, _remaining_error(pair, after, v), state.error),
             stabilizer=sigma,
             minimum=known | (inspect & definite),
             moved=moved,
