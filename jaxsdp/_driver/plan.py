@@ -52,7 +52,6 @@ class State(NamedTuple):
     gap: Scalar  # the smallest |λ| where the plain Newton steps ended
     minimum: Array  # the best point is no saddle, as far as is known
     descended: Array  # as in `Known`
-    entered: Array
     slow: Array  # the last global run took many steps
 
 
@@ -109,7 +108,7 @@ class Plan(eqx.Module):
         """Newton steps if they have a chance, and otherwise the first global stage."""
         zero, no, newton = jnp.zeros_like(self.tol), jnp.asarray(False), jnp.int32(NEWTON)
         running = code(Code.running)
-        state = State(newton, newton, blank, blank.point, running, zero, zero, no, no, no, no)
+        state = State(newton, newton, blank, blank.point, running, zero, zero, no, no, no)
         return state if self.newton_first else state._replace(stage=self._next_global(state))
 
     def _next_global(self, state: State) -> Array:
@@ -126,7 +125,6 @@ class Plan(eqx.Module):
             descended=state.descended,
             infeasible=infeasible,
             restarted=has(state.last_global, Variant.deep, Variant.deepest),
-            entered=state.entered,
         )
         # Where the constraints are affine, a local minimum of the violation is a global one.
         settled = (state.verdict == Code.unbounded) | (infeasible & self.structure.affine)
@@ -180,7 +178,6 @@ class Plan(eqx.Module):
             current=point,
             minimum=(tested & ~has(state.stage, Variant.impatient)) | self.structure.convex,
             descended=state.descended | (reason == Code.stalled_inside),
-            entered=end.incumbent.feasible & ~state.outcome.incumbent.feasible,
             slow=end.steps - state.outcome.steps > _SETTINGS.slow_steps,
         )
         state = self._with_verdict(state, end, reason)

@@ -47,7 +47,6 @@ class Known(NamedTuple):
     descended: Array  # the barrier method has stopped gaining strictly inside the constraints
     infeasible: Array  # the last global stage has said so
     restarted: Array  # it began deep inside
-    entered: Array  # it found the first feasible point, so its units came from outside
 
 
 class Stage(NamedTuple):
@@ -71,16 +70,13 @@ STAGES = {
     "barrier": Stage(Kind.barrier, Start.given, lambda k: True),
     "barrier_resumed": Stage(Kind.barrier, Start.lowest, lambda k: ~k.infeasible),
     "restart": Stage(Kind.barrier, Start.given, lambda k: ~k.descended, Variant.deep),
-    "restart_resumed": Stage(
-        Kind.barrier, Start.lowest, lambda k: ~k.infeasible & (k.restarted | k.entered)
-    ),
     "far_restart": Stage(
         Kind.barrier,
         Start.given,
         lambda k: k.can_enlarge & ~(k.descended | k.feasible | k.near),
         Variant.deepest,
     ),
-    "far_restart_resumed": Stage(Kind.barrier, Start.lowest, lambda k: ~k.infeasible & k.restarted),
+    "restart_resumed": Stage(Kind.barrier, Start.lowest, lambda k: ~k.infeasible & k.restarted),
     "fallback": Stage(Kind.lagrangian, Start.given, lambda k: k.fallback & ~k.descended),
 }
 # A solve knows a stage by its place in the table.
