@@ -33,7 +33,6 @@ from .task import Outcome, Point, Task
 
 
 class _Settings(Settings):
-    slow_steps: int = 40  # twice what most convex problems take
     finish_within: float = 1e-1  # from a larger residual, Newton steps seldom converge
     near: float = 1e-2  # a residual that may belong to a solution that is not quite reached
     refinement: float = 10  # the coarse threshold of the correction over the fine one
@@ -52,7 +51,6 @@ class State(NamedTuple):
     gap: Scalar  # the smallest |λ| where the plain Newton steps ended
     minimum: Array  # the best point is no saddle, as far as is known
     descended: Array  # as in `Known`
-    slow: Array  # the last global run took many steps
 
 
 class NewtonEnd(NamedTuple):
@@ -108,7 +106,7 @@ class Plan(eqx.Module):
         """Newton steps if they have a chance, and otherwise the first global stage."""
         zero, no, newton = jnp.zeros_like(self.tol), jnp.asarray(False), jnp.int32(NEWTON)
         running = code(Code.running)
-        state = State(newton, newton, blank, blank.point, running, zero, zero, no, no, no)
+        state = State(newton, newton, blank, blank.point, running, zero, zero, no, no)
         return state if self.newton_first else state._replace(stage=self._next_global(state))
 
     def _next_global(self, state: State) -> Array:
@@ -121,7 +119,6 @@ class Plan(eqx.Module):
             can_enlarge=self.can_enlarge,
             feasible=state.outcome.incumbent.feasible,
             near=is_nearly_solved(state.outcome.point, self.tol),
-            crept=is_nearly_solved(state.current, self.tol) & state.slow,
             descended=state.descended,
             infeasible=infeasible,
             restarted=has(state.last_global, Variant.deep, Variant.deepest),
@@ -178,7 +175,6 @@ class Plan(eqx.Module):
             current=point,
             minimum=(tested & ~has(state.stage, Variant.impatient)) | self.structure.convex,
             descended=state.descended | (reason == Code.stalled_inside),
-            slow=end.steps - state.outcome.steps > _SETTINGS.slow_steps,
         )
         state = self._with_verdict(state, end, reason)
         finish = ~is_proof(reason) & (point.residual < _SETTINGS.finish_within)

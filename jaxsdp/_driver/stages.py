@@ -43,7 +43,6 @@ class Known(NamedTuple):
     can_enlarge: bool  # some blocks are affine, and others are not
     feasible: Array  # a feasible point was met
     near: Array  # or one that is nearly a solution
-    crept: Array  # and so slowly that no solution seems to be attained
     descended: Array  # the barrier method has stopped gaining strictly inside the constraints
     infeasible: Array  # the last global stage has said so
     restarted: Array  # it began deep inside
@@ -63,10 +62,8 @@ STAGES = {
     "matrix_free": Stage(Kind.lagrangian, Start.given, lambda k: k.matrix_free, Variant.impatient),
     "warm_convex": Stage(Kind.convex, Start.given, lambda k: k.warm),
     "convex": Stage(Kind.convex, Start.cold, lambda k: True),
-    "feasibility": Stage(
-        Kind.convex, Start.cold, lambda k: ~k.feasible & ~k.crept, Variant.without_f
-    ),
-    "convex_again": Stage(Kind.convex, Start.cold, lambda k: k.quadratic & ~k.crept, Variant.deep),
+    "feasibility": Stage(Kind.convex, Start.cold, lambda k: ~k.feasible, Variant.without_f),
+    "convex_again": Stage(Kind.convex, Start.cold, lambda k: k.quadratic, Variant.deep),
     "barrier": Stage(Kind.barrier, Start.given, lambda k: True),
     "barrier_resumed": Stage(Kind.barrier, Start.lowest, lambda k: ~k.infeasible),
     "restart": Stage(Kind.barrier, Start.given, lambda k: ~k.descended, Variant.deep),
