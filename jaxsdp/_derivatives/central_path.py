@@ -16,7 +16,6 @@ from .projection import project
 class _Settings(Settings):
     stabilizer: float = by_precision(1e-8, 1e-4)  # for multipliers or an x that are not unique
     forcing: float = 1e-3  # of ‖F‖, for an iterative solve
-    armijo: float = 1e-4
     trials: int = 100  # in all, accepted or not
     least_length: float = 1e-4  # shorter steps mean that there is no central path
     goal: float = by_precision(1e-12, 1e-5)  # for ‖F‖, near its rounding errors

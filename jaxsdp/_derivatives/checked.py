@@ -21,7 +21,6 @@ Solve = Callable[[Array, Joint], Joint]  # first takes whether its result is wan
 
 class _Settings(Settings):
     least_part: float = 1e-2  # of a result: its smaller part is judged against this
-    solved: float = by_precision(1e-9, 3e-4)  # a larger relative residual shows a null vector
     exact: float = by_precision(1e-14, 1e-6)  # a smaller ‖F‖ is only rounding
     jitter: float = 3  # in epsilons: the rounding error of a result
     regular: float = 0.1  # a second solve stands if its error, and what it misses, are below this

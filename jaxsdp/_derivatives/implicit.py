@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Packed, Scalar, Unknowns, join, parts
-from .._base.settings import Settings, by_precision
+from .._base.settings import Settings
 from .._jax.control import select
 from .._jax.derivative_rule import with_derivative
 from .._jax.jaxprs import of_some
@@ -38,10 +38,6 @@ _MESSAGES = [
     "With throw=False it is NaN. The derivative of the objective is not affected."
     for own in CAUSES
 ]
-
-
-class _Settings(Settings):
-    stabilizer: float = by_precision(1e-7, 1e-3)  # smaller refines faster, until rounding rules
 
 
 class Options(NamedTuple):
@@ -82,7 +78,7 @@ class _Local(NamedTuple):
 
 def _localize(problem: Problem, scale: Scale, linear: Linear, solved: Solved) -> _Local:
     """At the solution, or with smoothing at the point of the central path."""
-    sigma, systems = _Settings.of(problem.dtype).stabilizer, stabilized_systems(problem, linear)
+    sigma, systems = Settings.of(problem.dtype).stabilizer, stabilized_systems(problem, linear)
     x, dual, barrier = (solved.x - solved.origin) / scale.x, solved.dual / scale.dual, None
     if solved.smoothing is not None:
         barrier = solved.smoothing / scale.f

@@ -16,7 +16,6 @@ from .._model.problem import Problem
 class _Settings(Settings):
     # Not every solver lands on a stratum: values no larger than the error count as zero.
     zero_margin: float = 10  # over ‖F‖
-    most_zero: float = by_precision(1e-4, 1e-2)  # the root of the default tol
     # A singular value that is zero at the exact solution stays below these shares of F₂.
     turned: float = 5e-3  # in a block that is active in part, whose eigenvectors it turns
     dependent: float = 1e-3  # anywhere: rounded data makes redundant constraints independent
@@ -57,7 +56,7 @@ def stratum_at(problem: Problem, x: Unknowns, dual: Packed, barrier: ArrayLike |
         return Stratum(
             pair, pair.frame, pair.frame.smoothed_slopes(barrier), jnp.zeros((), x.dtype)
         )
-    frame = pair.frame.corrected(jnp.minimum(settings.zero_margin * pair.size, settings.most_zero))
+    frame = pair.frame.corrected(jnp.minimum(settings.zero_margin * pair.size, settings.small))
     frame, idle = _with_idle_atoms(problem, frame)
     slopes, errors = frame.smoothed_slopes(0.0), pair.feasibility
     in_part = problem.cone.per_member(jnp.max, slopes * (1 - slopes)) > 0

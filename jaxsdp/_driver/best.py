@@ -4,11 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Scalar
+from .._base.settings import Settings
 from .._jax.control import select
 from .._model.structure import Structure
 from .task import Outcome, Point
-
-_LEAST_F_SCALE = 1e-3  # of the unit of f: stands in for an objective of zero
 
 
 def is_nearly_solved(point: Point, tol: Scalar) -> Array:
@@ -18,7 +17,7 @@ def is_nearly_solved(point: Point, tol: Scalar) -> Array:
 
 def exceeds(outcome: Outcome, objective: Scalar, tol: Scalar) -> Array:
     """Whether its point is worse by more than a violation within the tolerance could explain."""
-    f_scale = jnp.abs(objective) + _LEAST_F_SCALE * jnp.minimum(outcome.start.f, 1)
+    f_scale = jnp.abs(objective) + Settings.floor * jnp.minimum(outcome.start.f, 1)
     return outcome.point.objective > objective + jnp.sqrt(tol) * f_scale
 
 

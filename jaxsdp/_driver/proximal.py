@@ -36,7 +36,6 @@ class _Settings(Settings):
     good: float = 0.7
     noise: float = 1e3  # in epsilons of f, which comes from a solve
     steps: int = 200  # for each model
-    gain: float = 0.9  # of the residual, for a step to count as progress
     patience: int = 20
 
 

@@ -23,7 +23,6 @@ class _Settings(Settings):
     exact: float = by_precision(1e-13, 1e-5)  # of its terms: a sum that is zero but for rounding
     usable: float = by_precision(1e-9, 1e-4)  # the same, for a proof on a face of the cone
     clear: float = by_precision(1e-12, 1e-4)  # of its terms: a smaller ⟨Z, g(0)⟩ may be rounding
-    data_rounding: float = 4  # and so may one within this many epsilons of the user's precision
     least_unit: float = 1e-5  # in the user's units: the solver's may only widen a proof
     straight: float = by_precision(1e-12, 1e-5)  # the angle by which a ray may leave the cone
     local_radius: float = by_precision(1e5, 1e3)  # the ball for a linearisation, relative to x
@@ -67,7 +66,7 @@ def is_ray(problem: Problem, x: Unknowns) -> Array:
     relative_curvature = largest(jnp.where(curvature == 0, 0, curvature / terms))
     angle = jnp.maximum(relative_curvature, _leaves_cone(problem, model, x))
     # Large multipliers would turn that angle into a slope, and so would rounded data.
-    least_slope = jnp.sqrt(angle + epsilon(x.dtype)) + problem.rounding(settings.data_rounding)
+    least_slope = jnp.sqrt(angle + epsilon(x.dtype)) + problem.rounding(settings.data_noise)
     falls = model.gradient @ x < -least_slope * jnp.abs(model.gradient) @ jnp.abs(x)
     return falls & jnp.isfinite(largest(x)) & (angle <= settings.straight)
 
@@ -98,7 +97,7 @@ def farkas_error(problem: Problem, start: Scale, dual: Packed) -> Scalar:
     def measured(_: Scalar) -> Scalar:
         model = problem.linearize(origin)
         constants = model.g - model.jvp(problem.from_zero(origin))
-        clear = max(settings.clear, settings.data_rounding * problem.structure.data_epsilon)
+        clear = max(settings.clear, settings.data_noise * problem.structure.data_epsilon)
         margin = -(dual @ model.g) - clear * (jnp.abs(dual) @ jnp.abs(constants))
         unit = jnp.maximum(start.x, settings.least_unit / problem.units.x)
         sizes = jnp.maximum(row_terms(model.vjp, dual[None])[0], margin / unit)

@@ -23,7 +23,6 @@ class _Settings(Settings):
     likely_rounding: float = 0.1  # of that bound: the error that a sum is likely to have
     most_rounding: float = 1e-3  # of the unit of a row: a huge x excuses no more
     beyond_unit: float = by_precision(1e-4, 5e-2)  # the weight of terms larger than their unit
-    floor: float = 1e-3  # of a typical size: stands in for terms that vanish at a solution
     least_floor: float = by_precision(1e-6, 1e-3)  # for a row whose constant gives it a scale
     least_move: float = 1e-6  # over which the slope in an unknown that is zero is measured
     own_move: float = 0.1  # the same, in the solver's units

@@ -21,7 +21,6 @@ class _Settings(Settings):
     forcing: float = 1e-4  # of each one, for an iterative solve
     contraction: float = 0.7  # slower than this, the system probably has no solution
     goal: float = by_precision(1e-11, 1e-5)  # for the relative residual
-    acceptable: float = by_precision(1e-9, 3e-4)  # above this, the refinement has failed
     null: float = by_precision(1e-13, 1e-5)  # the image of a unit null vector, for its rounding
     rounds: int = 9
 
@@ -89,7 +88,7 @@ def least_norm(
         right = jnp.where(cleans, _apply(system, last.residual), last.target)
         goal = jnp.where(cleans, flat * norm(last.residual), settings.goal * size)
         solution, residual = _refined(system, right, jnp.where(last.goes_on, goal, jnp.inf))
-        null, solved = last.residual - solution, norm(residual) <= settings.acceptable * size
+        null, solved = last.residual - solution, norm(residual) <= settings.solved * size
         is_null = norm(residual) <= flat * norm(null)
         cleaned = last._replace(target=last.target - null, goes_on=is_null)
         tried = last._replace(solution=solution, residual=residual, solved=solved, goes_on=~solved)

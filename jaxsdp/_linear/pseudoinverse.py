@@ -22,7 +22,6 @@ class _Settings(Settings):
     iterations: int = 200
     entries: int = 2**18  # of the directions that are kept: their memory is reserved in any case
     fewest_kept: int = 16
-    gain: float = 0.9  # a residual that fell by less is too like the last to give a new direction
     new: float = 1e-4  # a smaller share of an image, beside those before it, is mostly rounding
     failed: float = 1e-3  # a relative residual that leaves nothing to trust
 

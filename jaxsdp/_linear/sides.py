@@ -17,14 +17,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Packed, Scalar, Unknowns, join, parts, take
+from .._base.settings import Settings
 from .._cones.nonnegative import NonNegativeCone
 from .._cones.product import Frame, Group, ProductCone
 from .._cones.psd import PSDCone
 from .._cones.zero import ZeroCone
 from .._model.problem import Model, Problem
 from .._model.structure import Structure
-
-_IDLE = 1e3  # a bound that is this many units of x away exerts no force that a step needs
 
 
 def entry_factors(frame: Frame) -> Packed:
@@ -150,8 +149,8 @@ class InMultipliers(Side):
         self.slopes = model.jvp(jnp.ones(problem.size, problem.dtype))
         bounds = problem.cone.mask(lambda group: group.direct and group.cone.rank == 1)
         if problem.scale is not None and bounds.any():
-            idle = _IDLE * jnp.abs(self.slopes) < model.g  # an absent bound has no slope
-            self.released = idle & bounds & (_IDLE * jnp.abs(self.slopes) < 1)
+            idle = Settings.idle * jnp.abs(self.slopes) < model.g  # an absent bound has no slope
+            self.released = idle & bounds & (Settings.idle * jnp.abs(self.slopes) < 1)
             self.slopes = model.raw_jvp(problem.scale.x) / problem.scale.g
         gains = 1 / take(self.slopes, structure.direct_rows)
         self._gains = join(gains, jnp.ones(len(free), problem.dtype))

@@ -48,10 +48,7 @@ class _Settings(Settings):
     diverged_growth: float = 30  # the penalty was too weak to hold the objective
     most_penalty: float = by_precision(1e7, 1e3)  # rounding errors in Z grow with ρ
     most_stuck_penalty: float = by_precision(1e12, 1e6)  # but a proof of infeasibility needs more
-    feasible: float = by_precision(1e-9, 1e-5)  # relative to x, on a path that is unbounded
-    visible: float = by_precision(1e-7, 1e-4)  # a smaller violation may be rounding
-    forcing: float = 0.1  # the inner solver stops at forcing·‖F‖^order, which is o(‖F‖)
-    order: float = 1.25
+    order: float = 1.25  # the inner solver stops at forcing·‖F‖^order, which is o(‖F‖)
     first_epsilon: float = 0.01  # the summable εₖ of rule (4.3) start here
     epsilon_fall: float = 1.05
     least_accuracy: float = 1e-4  # of tol: the inner solver need not go further

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Scalar
+from .._base.settings import Settings
 from .._kkt.geometry import Pair
-
-_DOMAIN_TRIALS = 34  # down to a length of 1e-10
 
 
 class Trial(NamedTuple):
@@ -61,4 +60,4 @@ def within_domain(pair_at: Callable[[Scalar], Pair], origin: Pair) -> Pair:
         pair = pair_at(last.length)
         return pair, jnp.isfinite(pair.merit), 1 / 2
 
-    return backtrack(attempt, jnp.ones_like(origin.merit), origin, _DOMAIN_TRIALS).point
+    return backtrack(attempt, jnp.ones_like(origin.merit), origin, Settings.halvings).point

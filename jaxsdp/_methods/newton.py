@@ -29,22 +29,14 @@ class _Settings(Settings):
     growth: float = 1e3  # a step that multiplies ‖F‖ by more has left the region of convergence
     extra_steps: int = 3  # past the tolerance, for x to settle
     exacting: float = 1e-4  # of tol: the error of an x that may be far from the origin
-    rounding: float = 100  # ‖F‖ below this many epsilons cannot fall further
     stabilizer_share: float = 0.01  # σ follows ‖F‖, which keeps the rate quadratic
-    least_stabilizer: float = by_precision(1e-7, 1e-3)  # the system's condition is about 1/σ
     most_stabilizer: float = by_precision(1e-4, 1e-2)  # a larger one only damps the step
     shift_share: float = 0.01  # of σ, added to ∇²L for directions that nothing depends on
-    small: float = by_precision(1e-4, 1e-2)  # a |λ| that may be zero: the root of the default tol
     near: float = by_precision(1e-3, 1e-1)  # ‖F‖ of a pair that may be a solution as it stands
     remote: float = 10  # times √tol: with a larger ‖F‖, a point is not even `inaccurate`
     kink_margin: float = 4  # over ‖F‖^⅓, whose constant depends on the problem
-    forcing: float = 0.1  # an iterative solve leaves this share of ‖F‖², within the next two
-    least_forcing: float = 1e-5
-    most_forcing: float = 0.1
-    # Times ‖F‖: curvature above −this counts as none. The next two are its limits.
-    curvature_error: float = 10
-    curvature_rounding: float = by_precision(1e-13, 1e-5)
-    most_curvature_error: float = by_precision(1e-6, 1e-3)
+    least_forcing: float = 1e-5  # of ‖F‖: otherwise an iterative solve leaves about ‖F‖²
+    curvature_error: float = 10  # times ‖F‖: less negative curvature counts as none
     inspection_accuracy: float = 1e-3  # enough iterations to meet a negative direction
 
 
@@ -71,7 +63,7 @@ def _direction(system: StabilizedSystem, pair: Pair, inspect: Array) -> tuple:
     a = system.model.vjp(pair.feasibility) - pair.stationarity
     b = -system.root * pair.frame.rotate(pair.feasibility)
     a = jnp.where(inspect, probes(1, len(a))[0], a)
-    goal = size * jnp.clip(size, settings.least_forcing, settings.most_forcing) * settings.forcing
+    goal = size * jnp.clip(size, settings.least_forcing, settings.forcing) * settings.forcing
     goal = jnp.where(inspect, settings.inspection_accuracy, goal)
     v, y, definite = system.solve(a, b, goal)
 
@@ -95,10 +87,8 @@ def _remaining_error(before: Pair, after: Pair, v: Unknowns) -> Scalar:
     """The next step's length at this rate; unknown while a value may be tending to zero."""
     settings, magnitudes = _Settings.of(v.dtype), jnp.abs(after.frame.signed)
     rate = jnp.minimum(after.size / before.size, 1)
-    doubtful = jnp.any(
-        (magnitudes > settings.small**2) & (magnitudes <= kink_threshold(after.size))
-    )
-    return jnp.where(doubtful, jnp.inf, norm(v) * rate)
+    doubtful = (magnitudes > settings.small**2) & (magnitudes <= kink_threshold(after.size))
+    return jnp.where(jnp.any(doubtful), jnp.inf, norm(v) * rate)
 
 
 def _in_cones(problem: Problem, x: Unknowns, dual: Packed) -> tuple[Packed, Packed]:
@@ -154,7 +144,7 @@ class StabilizedNewton(Method):
         self, problem: Problem, pair: Pair, sigma: Scalar, inspect: Array
     ) -> StabilizedSystem:
         settings = _Settings.of(problem.dtype)
-        limits = settings.curvature_rounding, settings.most_curvature_error
+        limits = settings.curvature_rounding, settings.curvature_visible
         noise = jnp.clip(settings.curvature_error * pair.size, *limits)
         shift = jnp.where(inspect, noise, settings.shift_share * sigma)
         # A constraint that is active with no multiplier does not hide negative curvature.
@@ -166,7 +156,7 @@ class StabilizedNewton(Method):
         settings, pair, inspect = _Settings.of(problem.dtype), state.pair, state.inspect
         exact = problem.structure.may_all_be_active & _is_affine_at(pair)
         sigma = jnp.where(exact, 0, settings.stabilizer_share * pair.size)
-        sigma = jnp.clip(sigma, settings.least_stabilizer, settings.most_stabilizer)
+        sigma = jnp.clip(sigma, settings.stabilizer, settings.most_stabilizer)
         system = self._system(problem, pair, sigma, inspect)
         v, dz, definite = _direction(system, pair, inspect)
         after = pair_from_dual(problem, pair.x + v, pair.projected_dual + dz, self.threshold)
@@ -204,7 +194,7 @@ class StabilizedNewton(Method):
         settled = state.error <= tol * jnp.where(self.exacting, settings.exacting, 1)
         spent = state.progress.has_stalled(jnp.where(self.hasty, 1, settings.patience))
         spent |= state.extra >= settings.extra_steps
-        spent |= solved & (state.pair.size <= settings.rounding * epsilon(tol.dtype))
+        spent |= solved & (state.pair.size <= settings.residual_noise * epsilon(tol.dtype))
         inspect = solved & (settled | spent) & ~state.minimum & ~state.inspect
         reason = first_code(
             (inspect, Code.running),

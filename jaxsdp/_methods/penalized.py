@@ -30,9 +30,6 @@ class PenalizedSettings(Settings):
     slow: float = 0.5  # a gradient that keeps this share, with no gain in value, is at rounding
 
     # The line search
-    armijo: float = 1e-4
-    noise: float = 16  # the rounding error of the value, in epsilons of its terms
-    trials: int = 40
     least_shrink: float = 0.1  # safe limits for the interpolated length
     most_shrink: float = 0.5
 
@@ -51,7 +48,6 @@ class PenalizedSettings(Settings):
 
     # Conjugate gradients
     least_forcing: float = 1e-3
-    most_forcing: float = 0.1
     enough_share: float = 0.3  # of the goal for the gradient: a step need be no more accurate
 
     # As published, with τ = 1 and θ = ½. The paper gives only their ranges.
@@ -117,7 +113,7 @@ class PenalizedSolver:
 
     def _noise(self, point: Penalized) -> Scalar:
         size = jnp.abs(point.f) + norm(point.dual) * norm(point.frame.values) / self.rho
-        return self.settings.noise * epsilon(size.dtype) * size
+        return self.settings.value_noise * epsilon(size.dtype) * size
 
     def _search(self, point: Penalized, direction: Unknowns) -> tuple[Penalized, Scalar]:
         """Armijo backtracking. The length is zero if no step is acceptable."""
@@ -135,7 +131,7 @@ class PenalizedSolver:
             guess = jnp.nan_to_num(-slope * length / (2 * (trial.value - before - length * slope)))
             return trial, accepted, jnp.clip(guess, settings.least_shrink, settings.most_shrink)
 
-        end = backtrack(attempt, jnp.ones_like(slope), point, settings.trials)
+        end = backtrack(attempt, jnp.ones_like(slope), point, settings.halvings)
         return select(end.accepted, end.point, point), jnp.where(end.accepted, end.length, 0)
 
     def _accelerated(self, start: Penalized) -> Penalized:
@@ -176,7 +172,7 @@ class PenalizedSolver:
             jnp.where(size < settings.level * enough, settings.level * sign * noise, 0) - gradient
         )
         forcing = jnp.clip(
-            jnp.sqrt(size) + state.smoothing, settings.least_forcing, settings.most_forcing
+            jnp.sqrt(size) + state.smoothing, settings.least_forcing, settings.forcing
         )
         floor = settings.enough_share * jnp.minimum(enough, norm(target))
         return target, jnp.maximum(norm(target) * forcing, floor)

@@ -27,7 +27,6 @@ from .progress import Progress
 
 class _Settings(Settings):
     steps: int = 30
-    contraction: float = 0.9  # of the error, for a step to count as progress
     patience: int = 4  # steps with none: the first may overshoot while the active set changes
     share: float = 0.3  # of the violation: a smaller error would not speed up the multipliers
     forcing: float = 0.4  # of the error, for conjugate gradients
@@ -94,7 +93,7 @@ class PrimalDualSolver:
             violation = jnp.minimum(norm(after.dual - self.multiplier) / self.rho, last_violation)
             sound = definite & jnp.isfinite(after.error + after.f)
             solved = sound & (after.error <= jnp.maximum(settings.share * violation, enough))
-            progress = state.progress.after(after.error, settings.contraction)
+            progress = state.progress.after(after.error, settings.gain)
             progress = select(sound, progress, progress.abandoned())
             return _State(after, progress, state.taken + 1, solved)
 

@@ -28,7 +28,6 @@ from .progress import Progress
 
 
 class _Settings(Settings):
-    noise: float = 4  # the rounding error of g, in epsilons
     tol_share: float = 0.1  # for the errors of the multiplier, which the judge sums over x
     most_error: float = 1e-11  # where f is zero, the judge asks a thousandth of the default tol
     most_floor: float = 1e-2  # of σ, which must stay small to be a stabiliser
@@ -106,7 +105,7 @@ class _SQSDP(Method, eqx.Module):
         if self.options.published:
             return jnp.maximum(sigma, epsilon(sigma.dtype)), jnp.zeros_like(sigma)
         # Rounding errors in the new multiplier grow like 1/σ, and must stay below the goal.
-        noise = _SETTINGS.noise * epsilon(sigma.dtype) * (1 + largest(model.g))
+        noise = _SETTINGS.data_noise * epsilon(sigma.dtype) * (1 + largest(model.g))
         error = jnp.minimum(_SETTINGS.tol_share * self.tol, _SETTINGS.most_error)
         floor = jnp.minimum(noise / jnp.maximum(error, sigma**2), _SETTINGS.most_floor)
         return jnp.maximum(sigma, floor), _SETTINGS.accuracy * jnp.minimum(sigma, 1) ** 2

@@ -29,8 +29,6 @@ from .progress import Progress
 
 class _Settings(Settings):
     armijo: float = 0.1
-    trials: int = 30  # of the line search, which halves
-    forcing_share: float = 0.1  # of ‖F‖, for an iterative solve: that keeps the rate quadratic
     most_forcing: float = 1e-2
     clear_decrease: float = 0.99  # of φ, for a corrected step: accepting an equal φ can cycle
     gain: float = 1 - 1e-6  # of φ, for a step to count as progress: the way may be slow
@@ -40,7 +38,6 @@ class _Settings(Settings):
     # With no `delta`
     most_damping: float = 0.01  # the published ‖F‖² makes a step from far away only 1/‖F‖ long
     fine_share: float = 0.1  # the second threshold over the first, in case that cuts a true value
-    rounding: float = 100  # ‖F‖ below this many epsilons cannot be compared
 
 
 _SETTINGS = _Settings()
@@ -112,7 +109,7 @@ class _GaussNewton(Method, eqx.Module):
         if self.options.delta is None:
             damping = jnp.minimum(damping, _SETTINGS.most_damping)
         dense = joint_is_dense(problem, self.options.linear)
-        forcing = jnp.minimum(_SETTINGS.forcing_share * pair.size, _SETTINGS.most_forcing)
+        forcing = jnp.minimum(_SETTINGS.forcing * pair.size, _SETTINGS.most_forcing)
         d = least_squares(operator, -F, damping, forcing, dense)
         slope = F @ operator.apply(d)
         v, H = parts(d, problem.size)
@@ -123,7 +120,7 @@ class _GaussNewton(Method, eqx.Module):
             accepted = sufficient_decrease(trial.merit, pair.merit, length, slope, _SETTINGS.armijo)
             return trial, accepted, 1 / 2
 
-        end = backtrack(attempt, jnp.ones_like(slope), pair, _SETTINGS.trials, wanted=slope < 0)
+        end = backtrack(attempt, jnp.ones_like(slope), pair, _SETTINGS.halvings, wanted=slope < 0)
         return select(end.accepted, end.point, pair), norm(d)
 
     def _descend(self, problem: Problem, pair: Pair, normal: Array) -> tuple[Pair, Scalar]:
@@ -176,7 +173,7 @@ class _GaussNewton(Method, eqx.Module):
                 origin = select(index % 2 == 1, correct(problem, pair, thresholds[index]), latest)
                 after, size = self._descend(problem, origin, index == 0)
                 # Below the rounding errors of F, the point with more values on β is the better.
-                tie = (after.size <= _SETTINGS.rounding * epsilon(problem.dtype)) & (
+                tie = (after.size <= _SETTINGS.residual_noise * epsilon(problem.dtype)) & (
                     after.merit <= pair.merit
                 )
                 best = select(tie & ~fine[index], after, _better(best, after))

@@ -33,7 +33,6 @@ class _Settings(Settings):
     close: float = 1e-2  # and so does data that all lies within this
     longest: float = 1e12  # the most that they move at once
     shortest: float = by_precision(1e-7, 1e-4)  # of the floor
-    idle: float = 1e3  # a constraint with this many units of room takes that room as its unit
     weak: float = 1e-3  # an unknown with less influence gets a longer unit
     unused: float = 1e-14  # unless it has none
     strengthened: float = 0.1  # the influence that it then has

@@ -24,7 +24,6 @@ from .at_a_point import constraint_change
 
 
 class _Settings(Settings):
-    floor: float = 1e-3  # of the unit of f at the start: stands in for terms that all vanish
     cancelling: float = 1e2  # the most that the multipliers' forces count, over ∇f
     passes: int = 3  # of Ruiz's equilibration of ∇²L
     longest: float = 1e6  # the most that a unit grows because little depends on its unknown

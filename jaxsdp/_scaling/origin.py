@@ -17,7 +17,6 @@ from .._model.terms import linear_range, row_terms
 
 
 class _Settings(Settings):
-    idle: float = 1e3  # a constraint this many times farther than x must go is not in play
     # The next three are ratios of a row's value to its terms |g′||x|.
     exact: float = 1e-11  # below this the row is active
     cancelled: float = 1e-2  # below this its terms say little of its scale

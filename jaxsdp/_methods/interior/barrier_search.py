@@ -34,7 +34,7 @@ class Search:
         model, state, cone = self.step.model, self.step.state, self.step.problem.cone
         terms = jnp.abs(model.vjp(state.dual * probes(1, cone.dimension)[0]))
         size = jnp.abs(self.origin.merit) + (terms + jnp.abs(model.gradient)) @ jnp.abs(state.x)
-        return self.settings.noise * epsilon(size.dtype) * size
+        return self.settings.value_noise * epsilon(size.dtype) * size
 
     def _correction(self, point: Candidate) -> Array:
         """The step, in the metric, that cancels the part of g beyond its linear model."""

@@ -33,18 +33,14 @@ class BarrierSettings(Settings):
     soft_curvature: float = 0.05  # and this its extension
     faint_curvature: float = 1e-4  # in the metric: more negative curvature than this is never noise
     curvature_error: float = 100  # times μ
-    curvature_rounding: float = by_precision(1e-13, 1e-5)
     stationary: float = 1e-3  # a decrement below this share of μ promises nothing
     saddle_step: float = 0.3  # times √μ, the step off a saddle: well inside the barrier's unit ball
 
     # The line search
     fraction: float = 0.99  # of the way to the boundary
     overshoot: float = 1.001  # of the step that takes t to zero, so that rounding leaves no rest
-    armijo: float = 1e-4
-    noise: float = 16  # the rounding error of the merit, in epsilons of its terms
     ample_decrease: float = 0.45  # of the decrement: nearly all that a full Newton step gains
     corrections: int = 4  # of second order, before each halving
-    halvings: int = 30
     doublings: int = 5  # of the extension
     least_reach: float = 0.1  # of the barrier's unit ball: a shorter extension is not tried
     astray: float = by_precision(1e20, 1e8)  # an x this large while t > 0 is chasing the objective
@@ -55,9 +51,6 @@ class BarrierSettings(Settings):
     near: float = 4  # the relative change of S in a last step
     negligible_gap: float = by_precision(1e-9, 1e-5)  # of f: a tenth of the default tol
     steps_per_subproblem: int = 30
-    curvature_visible: float = by_precision(
-        1e-6, 1e-3
-    )  # a larger μ hides it behind the proximal term
 
     # The next subproblem
     explained: float = 3  # tρ/νμ below this is only the gap of a feasible problem
@@ -75,7 +68,6 @@ class BarrierSettings(Settings):
     widening: float = 3  # the least growth of μ then
     gain_share: float = 0.2  # and the least share of that gain in the next νμ
     closing: float = 4  # the fall of ‖c‖ that lets μ fall too
-    data_rounding: float = 4  # the error of c, in epsilons of the data
     closed: float = 1e-2  # ‖c‖ below this and μ need not fall
     delta_share: float = 1e-2  # δ follows μ while the equalities close
     least_tied_delta: float = by_precision(1e-8, 1e-4)
@@ -84,12 +76,9 @@ class BarrierSettings(Settings):
     runaway_penalty_growth: float = 20
 
     # Verdicts
-    feasible: float = by_precision(1e-8, 1e-4)  # ‖c‖ at a point whose objective counts
     proof: float = by_precision(1e6, 1e3)  # tρ/νμ that no feasible problem reaches
-    visible: float = by_precision(1e-7, 1e-4)  # a smaller violation may be rounding
     outweighs: float = 1e3  # the penalty over |∇f|ᵀ(1 + |x|): f is not what keeps t up
     unmoved: float = 0.9  # of ‖c‖
     multiplier_proof: float = by_precision(1e7, 1e4)  # ‖y‖ over |∇f|ᵀ(1 + |x|)
-    least_f_scale: float = 1e-3  # of the unit of f, for an objective that tends to zero
     least_mu: float = by_precision(1e-17, 1e-10)  # of the scale of f, if it is below one
     least_delta: float = by_precision(1e-18, 1e-10)

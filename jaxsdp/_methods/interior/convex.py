@@ -97,7 +97,7 @@ class PredictorCorrector(Method):
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> State:
         model = problem.linearize(x)
         (slack, dual), error = first_pair(problem, model, dual, self._again, self._warm)
-        near = self._first & (error < ConvexSettings.of(x.dtype).near)
+        near = self._first & (error < ConvexSettings.of(x.dtype).small)
         finite = jnp.isfinite(model.f + jnp.sum(model.gradient) + jnp.sum(model.g))
         gap = jnp.where(finite, slack @ dual / (1 + jnp.abs(model.f)), 0)
         verdict = first_code((near, Code.declined))

@@ -11,9 +11,7 @@ class ConvexSettings(Settings):
     least_force: float = 1e-3  # and with a Z of at least this, and this share
     feasible_start: float = 0.2  # of ∇f, which curvature will shrink
     warm_share: float = 0.2  # a warm start's μ, over its squared error: √μ is how far S and Z move
-    near: float = by_precision(1e-4, 1e-2)  # a smaller error is left to Newton steps
-    useless: float = 1e1  # and with a larger one, a cold start is better
-    inside: float = by_precision(1e-8, 1e-4)  # a start no deeper than this is on the boundary
+    useless: float = 1e1  # the error of a warm start that is worse than a cold one
 
     # The system
     delta_share: float = 1e-3  # δ follows μ/‖Z‖², so the equalities hold as the gap closes
@@ -34,16 +32,12 @@ class ConvexSettings(Settings):
     fraction: float = 0.9  # of the way to the boundary, after a predictor that was blocked at once
     more_fraction: float = 0.099  # and this much more after one that was not
     model_error: float = 0.5  # of the curvature's term and the gap, allowed in f's quadratic model
-    noise: float = 16  # the rounding error of f, in epsilons of its terms
-    halvings: int = 20
 
     # The end
-    feasible: float = by_precision(1e-8, 1e-4)  # the violation of a point that starts a ray
     remote: float = 3  # times √tol: with a wider gap, a point is not even `inaccurate`
     unfinished: float = 3  # times tol: with a wider gap it is no `success`, so fast steps go on
     converges_fast: float = 0.3  # of the gap
     trend: float = 5  # a step that changes S/Z by this factor shows which of them tends to zero
     decided: float = 1e2  # and S/Z must be this far from one, since the finish takes other units
-    gain: float = 0.9  # of the residual, for a step to count as progress
     patience: int = 6
     watch_below: float = 1e-3  # far from a solution the residual may well rise

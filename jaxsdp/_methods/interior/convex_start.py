@@ -23,7 +23,7 @@ def cold_start(problem: Problem, g: Packed, again: Array) -> tuple[Packed, Packe
 def _smoothed(frame: Frame, error: Scalar) -> tuple[Spectrum, Scalar]:
     """S = (G + √(G² + 4μ))/2 for G = g − Z, with a μ that goes with the error of the pair."""
     settings = ConvexSettings.of(error.dtype)
-    mu = settings.warm_share * jnp.maximum(error, settings.inside) ** 2
+    mu = settings.warm_share * jnp.maximum(error, settings.feasible) ** 2
     larger = (jnp.abs(frame.values) + jnp.hypot(frame.values, 2 * jnp.sqrt(mu))) / 2
     return jnp.where(frame.values > 0, larger, mu / larger), mu
 
@@ -32,13 +32,15 @@ def _kept_inside(frame: Frame, g: Packed, margin: Scalar) -> tuple[Spectrum, Sca
     """S = g wherever that is inside its cone. It then stays so, and x stays in f's domain."""
     lowest = frame.cone.per_member(jnp.min, frame.values, "rank", "rank")
     size = margin * jnp.maximum(largest(g), 1)
-    return jnp.where(lowest > ConvexSettings.of(g.dtype).inside, frame.values, size), margin * size
+    return jnp.where(
+        lowest > ConvexSettings.of(g.dtype).feasible, frame.values, size
+    ), margin * size
 
 
 def _is_well_inside(frame: Frame) -> Array:
     settings, values = ConvexSettings.of(frame.values.dtype), frame.values
     deep = values > settings.roomy * jnp.maximum(largest(values), 1)
-    return jnp.all(jnp.where(frame.cone.equal_values, jnp.abs(values) < settings.near, deep))
+    return jnp.all(jnp.where(frame.cone.equal_values, jnp.abs(values) < settings.small, deep))
 
 
 def _from_point(problem: Problem, model: Model, frame: Frame, again: Array) -> tuple:

@@ -181,7 +181,7 @@ class Step:
             curved, gap = length**2 * curvature / 2, length * self.degree * self.mu
             excess = there.f - model.f - length * slope - curved
             allowed = settings.model_error * (curved + gap)
-            allowed += settings.noise * epsilon(x.dtype) * terms
+            allowed += settings.value_noise * epsilon(x.dtype) * terms
             return None, (excess <= allowed) & jnp.isfinite(excess + jnp.sum(there.gradient)), 1 / 2
 
         trial = backtrack(attempt, direction.lengths[0], None, settings.halvings)

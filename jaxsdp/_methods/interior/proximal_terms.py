@@ -45,7 +45,7 @@ def may_grow(problem: Problem, model: Model, x: Unknowns) -> Array:
 def objective_scale(problem: Problem, f: Scalar, gradient: Unknowns, x: Unknowns) -> Scalar:
     """min(|f|, |∇f|ᵀ|x|) plus a floor: the size of f, less any large constant in it."""
     unit = problem.relative.f if problem.relative else 1.0
-    floor = BarrierSettings.of(x.dtype).least_f_scale / jnp.maximum(unit, 1)
+    floor = BarrierSettings.of(x.dtype).floor / jnp.maximum(unit, 1)
     return jnp.minimum(jnp.abs(f), jnp.abs(gradient) @ jnp.abs(x)) + floor
 
 

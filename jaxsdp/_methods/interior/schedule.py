@@ -105,7 +105,7 @@ class Subproblem(NamedTuple):
         In a restart, μ rises with ρ from the first subproblem on.
         """
         (x, t, dual), (f, g, gradient_size, f_scale), settings = point, values, self.settings
-        cone, noise = problem.cone, settings.data_rounding * problem.resolution
+        cone, noise = problem.cone, settings.data_noise * problem.resolution
         # Redundant equalities may disagree by their rounding errors, which no penalty can close.
         violation = jnp.maximum(equality_violation(cone, g) - noise, 0)
         estimate = jnp.where(cone.equal, dual, 0)

@@ -13,7 +13,7 @@ from .barrier_settings import BarrierSettings
 
 
 class _Settings(Settings):
-    gain: float = 1e-4  # of the scale of f: a smaller decrease is no progress
+    decrease: float = 1e-4  # of the scale of f: a smaller decrease is no progress
     patience: int = 50  # steps with none, at feasible points
     infeasible_patience: int = 150
     last_patience: int = 12  # once only the residual is left to gain
@@ -88,7 +88,7 @@ class StallMonitor(NamedTuple):
 
     def after(self, problem: Problem, now: Report) -> "StallMonitor":
         best = jnp.where(now.feasible, jnp.minimum(now.f, self.best), self.best)
-        gained = best < self.mark - _SETTINGS.gain * now.f_scale
+        gained = best < self.mark - _SETTINGS.decrease * now.f_scale
         negligible = BarrierSettings.of(best.dtype).negligible_gap * now.f_scale
         closed = now.gap < jnp.where(now.feasible, negligible, _Settings.of(best.dtype).vanished)
         idle = jnp.where(gained | ((now.gap < self.least_gap) & ~closed), 0, self.idle + 1)
