@@ -20,7 +20,7 @@ from ._derivatives.implicit import Options, Solved, attach_derivative
 from ._driver.auto import Auto
 from ._driver.entry import run_in_parts, run_task
 from ._driver.solver import Solver
-from ._driver.task import ColdStart, Outcome, Task
+from ._driver.task import UNLIMITED, ColdStart, Outcome, Task
 from ._driver.watch import Watch
 from ._jax.parts import can_run_in_parts
 from ._jax.sealed import sealed, sealed_with_float64
@@ -31,7 +31,6 @@ from ._model.frontend import OMITTED, build_problem, pack_unknowns, read_dual
 from ._model.problem import Problem
 from ._solution import Code, Solution, error_unless_success, to_status
 
-UNLIMITED = 2**30
 _LEAST_TOLERANCE = 8  # in epsilons: the residual itself has rounding errors
 
 

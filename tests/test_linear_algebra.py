@@ -253,7 +253,7 @@ def test_chunks_update_those_that_need_it_and_hardly_any_others():
             jax.debug.callback(updated.append, x)
             return factor * x + 1
 
-        return in_chunks(kind, update, x, 4)
+        return in_chunks(kind > 0, update, x, 4)
 
     kinds, (factors, x) = RNG.permutation([0] * 31 + [1, 2, 3] * 3), RNG.normal(size=(2, 40))
     expected = np.where(kinds, factors * x + 1, x)

@@ -1,6 +1,7 @@
 """`solve_batch`: many solves in chunks, on one device or a mesh."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import time
@@ -15,15 +16,22 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._driver.auto import Auto
-from .._driver.task import Outcome
-from .._driver.watch import Watch
+from .._driver.entry import outcome_of
+from .._driver.queue import Queue
+from .._driver.solver import Solver
+from .._driver.task import Outcome, Task
+from .._driver.watch import Ticket, Watch
 from .._io.display import show_count
+from .._jax.chunks import even_chunk
 from .._jax.interpreter.executable import always_compile
 from .._jax.program import Program
-from .._jax.sealed import replicated, sealed
+from .._jax.sealed import replicated, sealed, sealed_with_float64
 from .._jax.traces import is_traced
+from .._linear.choice import cpu_chunk
 from .._linear.costs import has_brief_steps, newton_bytes
 from .._linear.sides import smaller_side
+from .._model.layout import Layout
+from .._model.problem import Problem
 from .._solution import Solution
 from .._solve import (
     delivered,
@@ -33,21 +41,54 @@ from .._solve import (
     without_gradient,
 )
 from .axes import split_by_axes
-from .queue import BatchPlan, default_chunk, run_queue
 
 _MOST_INTERPRETED = 1024  # instances: more would repay the compilation within the call
+_ACCELERATOR_BYTES = 2**28  # for a chunk
+
+
+@dataclasses.dataclass(frozen=True)
+class BatchPlan:
+    """The static part of a batch: how to make one instance's task, and how to run them all."""
+
+    program: Program
+    structure: Any
+    unknowns: Layout
+    chunk: int
+    mesh: Mesh | AbstractMesh | None
+    progress: bool
+    throw: bool
+
+    def task(self, shared: list[Array], instance: list[Array]) -> Task:
+        return jax.tree.unflatten(self.structure, self.program(shared, instance))
+
+
+def _largest_chunk(problem: Problem) -> int:
+    if jax.default_backend() == "cpu":
+        return cpu_chunk(problem)
+    return math.ceil(_ACCELERATOR_BYTES / newton_bytes(problem, smaller_side(problem.structure)))
 
 
 @sealed
-def _jaxsdp_solve_batch(plan: BatchPlan, total: int, first: Array, *problems: Any) -> Outcome:
+def _jaxsdp_solve_batch(
+    plan: BatchPlan,
+    total: int,
+    first: Array,
+    common: tuple[Solver, list, Ticket | None],
+    batch: list,
+) -> Outcome:
     """One shard. Only the `first` reports its progress. `Program.has_solve` knows this name."""
+    solver, shared, ticket = common
+
+    def arguments(instance: list[Array]) -> tuple[Solver, Task]:
+        return solver, plan.task(shared, instance)
 
     def report(done: Array, last: Array) -> None:
         if plan.progress:
-            show = functools.partial(show_count, done, len(problems[-1][0]), total, last)
+            show = functools.partial(show_count, done, len(batch[0]), total, last)
             jax.lax.cond(first, show, lambda: None)
 
-    return run_queue(plan, report, *problems)
+    run = sealed_with_float64(outcome_of)
+    return Queue(run, arguments, batch, plan.chunk, ticket, report).solve()
 
 
 @sealed
@@ -93,7 +134,7 @@ def _solve_all(plan: BatchPlan, common: tuple, batch: list[Array]) -> Solution:
     def run(common: tuple, batch: list[Array]) -> Solution:
         solver, shared, ticket, smoothing = eqx.combine(common, rest)
         first = np.True_ if mesh is None else jax.lax.axis_index(mesh.axis_names) == 0
-        values = without_gradient((solver, shared, ticket, batch))
+        values = without_gradient(((solver, shared, ticket), batch))
         outcomes = _jaxsdp_solve_batch(plan, total, first, *values)
         return _finish(plan, (solver, shared, smoothing), batch, outcomes)
 
@@ -134,7 +175,7 @@ def solve_batch(
     - `args` and `warm_start` have a leading batch axis; `x0` and `dual0` are shared.
     - `in_axes` changes that. It is a pair for `(x0, args)`, or a dict with any of those four
       names; each entry is an axis, None, or a pytree of them, as for `jax.vmap`.
-    - `chunk_size`: how many instances a device solves at once. The default suits a CPU.
+    - `chunk_size`: how many instances a device solves at once. The default depends on their size.
     - `mesh`: a `jax.sharding.Mesh`. The batch is split over all of its devices.
     - `progress`: shows a bar on standard error.
     - `options` are those of `solve`, but `throw` is False by default. `time_limit` is for the
@@ -154,7 +195,7 @@ def solve_batch(
     def build(shared: list, instance: list) -> list[Array]:
         task = make_task(f, g, solver=solver, **join(shared, instance), **options)
         leaves, structure = jax.tree.flatten(task)
-        size = newton_bytes(task.problem, smaller_side(task.problem.structure))
+        size = _largest_chunk(task.problem)
         found.extend([structure, task.problem.structure, size, has_brief_steps(task.problem)])
         return leaves
 
@@ -165,7 +206,7 @@ def solve_batch(
     devices = _batch_mesh(mesh, batch)
     each = math.ceil(len(batch[0]) / (devices.size if devices else 1))
     if chunk_size is None:
-        chunk_size = default_chunk(each, size)
+        chunk_size = even_chunk(each, min(size, each))
     chunk = min(int(chunk_size), each)
     plan = BatchPlan(program, tree, structure.unknowns, chunk, devices, bool(progress), bool(throw))
     # Under `jit`, even `device_put` of a constant is traced.

@@ -4,8 +4,11 @@ import jax
 
 from .._cones.psd import PSDCone
 from .._io.display import show_opening, show_step
+from .._jax.chunks import scheduled
 from .._jax.sealed import device_of, inside, sealed_with_float64
 from .._jax.traces import is_traced, outside_any_trace
+from .._linear.choice import cpu_chunk
+from .queue import Queue
 from .rescaling import solve_in_natural_units
 from .solver import Solver
 from .status import reported
@@ -19,11 +22,19 @@ def _described(solver: Solver, task: Task) -> str:
     return f"unknowns {problem.size:,}, constraints {problem.cone.dimension:,}{blocks}: {method}"
 
 
+def outcome_of(solver: Solver, task: Task) -> Outcome:
+    return reported(task, solve_in_natural_units(solver, task))
+
+
 def _jaxsdp_solve(solver: Solver, task: Task) -> Outcome:
     """`Program.has_solve` knows a solve inside f by this name."""
     if task.progress:
         show_opening(_described(solver, task), is_traced(task))
-    outcome = reported(task, solve_in_natural_units(solver, task))
+    if is_traced(task):
+        most = cpu_chunk(task.problem)
+        outcome = scheduled(outcome_of, (solver, task), most, lambda *own: Queue(*own).solve())
+    else:
+        outcome = outcome_of(solver, task)
     if (point := outcome.point).violation is not None:
         show_step(outcome.steps, -1, point.objective, point.violation, point.residual)
     return outcome

@@ -36,10 +36,6 @@ class Driver(eqx.Module):
     plan: Plan
     linear: Linear = static("auto")
 
-    @property
-    def _chunk(self) -> int:
-        return chunk_size(self.task.problem, is_like_projection(self.task.problem))
-
     @part
     def _first_state(self) -> State:
         """A warm start is judged in the units of a cold one, as the solution it came from was."""
@@ -94,25 +90,23 @@ class Driver(eqx.Module):
         return self.plan.after_review(state, judged_start(self.task, state.outcome.start))
 
     def _round(self, state: State) -> State:
-        """Runs one stage."""
-        stage, dense = state.stage, chunk_size(self.task.problem, False)
+        """Runs one stage. In a batch, the instances that have finished must hold up no loop."""
+        problem, stage, unfinished = self.task.problem, state.stage, self._unfinished(state)
         state, scale = self._prepared(state)
         for kind in self.plan.kinds:
-            wanted = has(stage, kind)
+            wanted = has(stage, kind) & unfinished
             update = functools.partial(self._run, kind, scale, wanted)
             # Chunks that suit products would make a dense stage reserve far too much memory.
-            if kind in (Kind.convex, Kind.barrier) and dense < self._chunk:
-                state = in_chunks(wanted, update, state, dense)
+            if kind in (Kind.convex, Kind.barrier) and is_like_projection(problem):
+                state = in_chunks(wanted, update, state, chunk_size(problem, False))
             else:
                 state = when(wanted, update, state)
-        return when(self._prospects(state)[1], self._reviewed, state)
+        return when(self._prospects(state)[1] & unfinished, self._reviewed, state)
 
     def _in_one_loop(self, state: State) -> Outcome:
-        def advance(state: State) -> State:
-            kind = self._unfinished(state) * (state.stage + 1)
-            return in_chunks(kind, self._round, state, self._chunk)
-
-        end = jax.lax.while_loop(lambda own: self._unfinished(own), advance, state)
+        end = jax.lax.while_loop(
+            lambda own: self._unfinished(own), lambda own: self._round(own), state
+        )
         return self.plan.conclude(end, self.task.max_steps)
 
     def _from_python(self, state: State) -> Outcome:

@@ -14,6 +14,7 @@ from .._scaling.at_a_point import unit_scale
 from .._solution import Code, History, code
 from .watch import Ticket
 
+UNLIMITED = 2**30
 MEASURES = ("phi", "s", "sigma", "mu", "rho")
 
 

@@ -1,8 +1,4 @@
-"""Under `vmap`, spends nothing on the instances that need nothing.
-
-A batched loop steps every instance until the last one ends. On a CPU it is faster to gather those
-that have work left, and to take them a few at a time, which also keeps them in the cache.
-"""
+"""Under `vmap`, takes the instances of a batch a few at a time."""
 
 import functools
 import math
@@ -16,6 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 from .control import when
+from .flat import split
 from .jaxprs import has_refs, trace
 
 T = TypeVar("T")
@@ -28,17 +25,59 @@ def takes_chunks() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def _even_chunk(size: int, most: int) -> int:
+def even_chunk(size: int, most: int) -> int:
     """The size of chunk that wastes least, between filling up the last and having more of them."""
     overhead = _OVERHEAD * most
     return min(range(most, 0, -1), key=lambda own: math.ceil(size / own) * (own + overhead))
 
 
-def _by_chunks(update: Callable, kinds: Array, values: list[Array], most: int) -> list[Array]:
-    """`update(indices, values)` for the instances whose kind is not zero, with like beside like."""
-    size, needy = len(kinds), jnp.count_nonzero(kinds)
-    chunk = _even_chunk(size, most)
-    order = jnp.argsort(kinds, descending=True)
+def _with_rule(function: Callable, rule: Callable, jaxpr: Any) -> Callable:
+    if has_refs(jaxpr):  # JAX 0.10 cannot lower one inside a `custom_vmap`
+        return function
+    own = custom_vmap(function)
+    own.def_vmap(rule)
+    return own
+
+
+def scheduled(function: Callable[..., T], arguments: tuple, most: int, schedule: Callable) -> T:
+    """`function(*arguments)`, which closes over no traced value and has no derivative.
+
+    A batch of over `most` instances gets `schedule(function, arguments_of, batch, chunk)`, where
+    `batch` lists the batched arrays, and `arguments_of` takes those of one instance.
+    """
+    (arrays, form), forms = split(arguments), []
+
+    def flat(*arrays: Array) -> list[Array]:
+        results, own = split(function(*form.tree(arrays)))
+        forms.append(own)
+        return results
+
+    jaxpr, constants = trace(flat, arrays)
+    run = jaxpr_as_fun(jaxpr)
+
+    def rule(size: int, mapped: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
+        everywhere = [True] * len(jaxpr.out_avals)
+        if size <= most or not takes_chunks():
+            return jax.vmap(run, [0 if own else None for own in mapped])(*inputs), everywhere
+        constants, pairs = inputs[: -len(arrays)], list(zip(inputs, mapped, strict=True))
+
+        def traced(*arguments: Any) -> T:
+            return forms[0].tree(run(*constants, *split(arguments)[0]))
+
+        def arguments_of(instance: list[Array]) -> tuple:
+            own = iter(instance)
+            return form.tree([next(own) if axis else x for x, axis in pairs[len(constants) :]])
+
+        batch = [array for array, has_axis in pairs if has_axis]
+        return split(schedule(traced, arguments_of, batch, even_chunk(size, most)))[0], everywhere
+
+    return forms[0].tree(_with_rule(lambda *inputs: run(*inputs), rule, jaxpr)(*constants, *arrays))
+
+
+def _by_chunks(update: Callable, wanted: Array, values: list[Array], most: int) -> list[Array]:
+    """`update(indices, values)` for the instances that are `wanted`."""
+    chunk, needy = even_chunk(len(wanted), most), jnp.count_nonzero(wanted)
+    order = jnp.argsort(~wanted)
 
     def advance(index: Array, values: list[Array]) -> list[Array]:
         # A last chunk that is not full repeats its last instance.
@@ -49,8 +88,8 @@ def _by_chunks(update: Callable, kinds: Array, values: list[Array], most: int) -
     return jax.lax.fori_loop(0, (needy + chunk - 1) // chunk, advance, values)
 
 
-def _alone(run: Callable, kind: Array, constants: list, leaves: list) -> list[Array]:
-    return when(kind != 0, lambda leaves: run(*constants, *leaves), leaves)
+def _alone(run: Callable, wanted: Array, constants: list, leaves: list) -> list[Array]:
+    return when(wanted, lambda leaves: run(*constants, *leaves), leaves)
 
 
 def _batched(run: Callable, most: int, size: int, mapped: list, *arguments: Any) -> tuple:
@@ -59,28 +98,27 @@ def _batched(run: Callable, most: int, size: int, mapped: list, *arguments: Any)
     # What the update makes of its closure alone would be computed again for each chunk.
     if size <= most or not any(mapped[1]) or not takes_chunks():
         return jax.vmap(functools.partial(_alone, run), axes)(*arguments), everywhere
-    kinds, values = jax.vmap(lambda kind, _, leaves: (kind, leaves), axes)(*arguments)
+    wanted, values = jax.vmap(lambda wanted, _, leaves: (wanted, leaves), axes)(*arguments)
 
     def some(indices: Array, values: list[Array]) -> list[Array]:
         pairs = zip(arguments[1], mapped[1], strict=True)
         own = [array[indices] if has_axis else array for array, has_axis in pairs]
         return jax.vmap(run, (*axes[1], *[0] * len(values)))(*own, *values)
 
-    return _by_chunks(some, kinds, values, most), everywhere
+    return _by_chunks(some, wanted, values, most), everywhere
 
 
-def in_chunks(kind: Array, update: Callable[[T], T], value: T, most: int) -> T:
-    """`when(kind != 0, update, value)`, for at `most` so many instances of a batch at a time.
+def in_chunks(wanted: Array, update: Callable[[T], T], value: T, most: int) -> T:
+    """`when`, for an update that few instances need and that takes much memory for each.
 
-    Instances of the same `kind` go together. It has no derivative.
+    It runs on those alone, at `most` so many at a time. It has no derivative.
     """
     leaves, structure = jax.tree.flatten(value)
     jaxpr, constants = trace(
         lambda *leaves: jax.tree.leaves(update(jax.tree.unflatten(structure, leaves))), leaves
     )
     run = jaxpr_as_fun(jaxpr)
-    function = functools.partial(_alone, run)
-    if not has_refs(jaxpr):  # JAX 0.10 cannot lower one inside a `custom_vmap`
-        function = custom_vmap(function)
-        function.def_vmap(functools.partial(_batched, run, most))
-    return jax.tree.unflatten(structure, function(jnp.int32(kind), constants, leaves))
+    function = _with_rule(
+        functools.partial(_alone, run), functools.partial(_batched, run, most), jaxpr
+    )
+    return jax.tree.unflatten(structure, function(jnp.asarray(wanted), constants, leaves))

@@ -8,7 +8,7 @@ from .._base.memory import GIGABYTE
 from .._model.problem import Problem
 from .base import Backend
 from .constant import constant_backend, square_backend
-from .costs import MEMORY_LIMIT, newton_bytes, newton_flops, product_flops
+from .costs import MEMORY_LIMIT, chunk_size, newton_bytes, newton_flops, product_flops
 from .dense import dense
 from .jacobian import ConstantJacobian
 from .matrices import coefficients_of
@@ -54,6 +54,11 @@ def is_like_projection(problem: Problem) -> bool:
         and is_exact_for_projections(structure)
         and len(structure.direct_columns) == problem.size >= _SMALLEST_PROJECTION
     )
+
+
+def cpu_chunk(problem: Problem) -> int:
+    """How many instances of a batch a CPU should solve at once."""
+    return chunk_size(problem, by_products=is_like_projection(problem))
 
 
 def as_arrays(problem: Problem) -> Problem:

@@ -106,7 +106,7 @@ def _step_flops(problem: Problem, by_products: bool) -> float:
 
 
 def chunk_size(problem: Problem, by_products: bool) -> int:
-    """How many instances of a batch a CPU should step at once."""
+    """How many instances give a step enough work to hide the overhead of its kernels."""
     return int(min(_CHUNK_FLOPS / _step_flops(problem, by_products) + 1, _LARGEST_CHUNK))
 
 
