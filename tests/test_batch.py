@@ -30,8 +30,8 @@ def one_by_one(starts, Cs, **options):
 
 
 def test_chunks_and_stragglers_give_the_answers_and_gradients_of_solve(capfd):
-    Cs = correlation.random_matrices(45, 4)
-    Cs[[3, 17, 44]] *= 1e3
+    Cs = correlation.random_matrices(69, 4)
+    Cs[[3, 17, 68]] *= 1e3
     Cs[20] = np.nan
 
     def loss(Cs):
@@ -41,12 +41,28 @@ def test_chunks_and_stragglers_give_the_answers_and_gradients_of_solve(capfd):
 
     gradient, found = jax.jit(jax.grad(loss, has_aux=True))(Cs)
     expected_gradient, expected = one_by_one(Cs, Cs)
-    assert found.success.sum() == 44 and found.status_name[20] == "nonfinite"
+    assert found.success.sum() == 68 and found.status_name[20] == "nonfinite"
     np.testing.assert_array_equal(found.steps, expected.steps)
     np.testing.assert_allclose(found.x, expected.x, atol=1e-9)
     np.testing.assert_allclose(gradient, expected_gradient, atol=1e-8, equal_nan=False)
     jax.effects_barrier()
-    assert "45/45" in capfd.readouterr().err
+    assert "69/69" in capfd.readouterr().err
+
+
+def test_a_large_vmap_gives_its_stragglers_the_answers_of_solve():
+    Cs, hard = correlation.random_matrices(1100, 4), [3, 500, 1099]
+    Cs[hard] *= 1e3
+    Cs[700] = np.nan
+
+    def solve(C):
+        return jaxsdp.solve(correlation.f, correlation.g, Symmetric(C), C, throw=False)
+
+    found, some = jax.jit(jax.vmap(solve))(Cs), np.array([*hard, 0, 701, 1098])
+    expected = stack([solve(C) for C in Cs[some]])
+    assert found.success.sum() == 1099 and found.status_name[700] == "nonfinite"
+    assert found.steps[some[:3]].min() > 1.5 * np.quantile(found.steps, 0.9)
+    np.testing.assert_array_equal(found.steps[some], expected.steps)
+    np.testing.assert_allclose(found.x[some], expected.x, atol=1e-9)
 
 
 def test_shared_arguments_other_axes_and_warm_starts(capfd):

@@ -117,12 +117,8 @@ class Queue:
         count, first = len(self.batch[0]), self.arguments([leaf[0] for leaf in self.batch])[1]
         order = jnp.minimum(jnp.arange(2 * self._places, dtype=jnp.int32), count - 1)
         blank = _not_begun(dataclasses.replace(first, ticket=self.ticket), count)
-        head, tail, limits = (
-            jnp.int32(0),
-            jnp.int32(self._places),
-            jnp.full(2, UNLIMITED, jnp.int32),
-        )
-        start = _State(order, head, tail, limits, blank, code(Code.running))
+        head, tail = jnp.int32(0), jnp.int32(self._places)
+        start = _State(order, head, tail, jnp.int32([UNLIMITED] * 2), blank, code(Code.running))
         *_, outcomes, halt = jax.lax.while_loop(
             lambda own: self._goes_on(own), lambda own: self._advance(own), start
         )
