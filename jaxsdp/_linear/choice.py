@@ -7,7 +7,7 @@ from typing import Literal, get_args
 from .._base.memory import GIGABYTE
 from .._model.problem import Problem
 from .base import Backend
-from .constant import constant_backend, square_backend
+from .constant import constant_backend
 from .costs import MEMORY_LIMIT, chunk_size, newton_bytes, newton_flops, product_flops
 from .dense import dense
 from .jacobian import ConstantJacobian
@@ -117,8 +117,7 @@ def stabilized_systems(problem: Problem, linear: Linear) -> Systems:
         return functools.partial(UnknownsSystem, newton_backend(problem, linear))
     if side is InMultipliers:
         return functools.partial(MultiplierSystem, ConstantJacobian.of(problem))
-    backend = square_backend if problem.structure.may_all_be_active else constant_backend
-    return functools.partial(UnknownsSystem, backend(problem))
+    return functools.partial(UnknownsSystem, constant_backend(problem))
 
 
 def joint_is_dense(problem: Problem, linear: Linear) -> bool:
