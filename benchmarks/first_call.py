@@ -104,6 +104,19 @@ def _same(function):
     return function
 
 
+def _blocks(listed):
+    """The largest ⟨1, x⟩ with 100 inequalities of 3×3 in five unknowns."""
+    data = np.random.default_rng(0).normal(size=(100, 3, 3, 5))
+
+    def g(x, F):
+        return [np.eye(3) + own @ x for own in F] if listed else jaxsdp.PSD(np.eye(3) + F @ x)
+
+    def solve(F):
+        return jaxsdp.solve(lambda x, _: -jnp.sum(x), g, np.zeros(5), F).objective
+
+    return jax.jit(solve), data + data.swapaxes(1, 2)
+
+
 CALLS = {
     UNIT: _unit,
     "the README's example": lambda: _readme(_same),
@@ -115,6 +128,8 @@ CALLS = {
     "the README's example under jit": lambda: _readme(jax.jit),
     "its gradient under jit": lambda: _readme(lambda function: jax.jit(_gradient(function))),
     "the H∞ norm under jit": lambda: _norm(jax.jit),
+    "100 blocks under jit, as a stack": lambda: _blocks(listed=False),
+    "100 blocks under jit, as a list": lambda: _blocks(listed=True),
 }
 REPEATED = "the README's example", "the H∞ norm of a 4-state plant"
 
@@ -127,7 +142,10 @@ def _loaded():
 def measure(name):
     _loaded()
     function, data = CALLS[name]()
-    return {"first": timed(function, data)[0], "later": best_time(function, data, budget=0.2)[0]}
+    own = {"first": timed(function, data)[0], "later": best_time(function, data, budget=0.2)[0]}
+    if hasattr(function, "lower"):
+        own["fusions"] = function.lower(data).compile().as_text().count(" fusion(")
+    return own
 
 
 def many_calls(name):
@@ -186,6 +204,7 @@ def main():
             "units": median(name, "first") / median(UNIT, "first"),
         }
         | ({"later calls, ms": 1e3 * median(name, "later")} if name in CALLS else {})
+        | ({"fusions": median(name, "fusions")} if "fusions" in rounds[0][name] else {})
         for name in rounds[0]
     ]
     tables = {"First calls": rows}

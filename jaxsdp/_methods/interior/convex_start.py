@@ -32,9 +32,8 @@ def _kept_inside(frame: Frame, g: Packed, margin: Scalar) -> tuple[Spectrum, Sca
     """S = g wherever that is inside its cone. It then stays so, and x stays in f's domain."""
     lowest = frame.cone.per_member(jnp.min, frame.values, "rank", "rank")
     size = margin * jnp.maximum(largest(g), 1)
-    return jnp.where(
-        lowest > ConvexSettings.of(g.dtype).feasible, frame.values, size
-    ), margin * size
+    inside = lowest > ConvexSettings.of(g.dtype).feasible
+    return jnp.where(inside, frame.values, size), margin * size
 
 
 def _is_well_inside(frame: Frame) -> Array:
