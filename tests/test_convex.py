@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from problems import instance, stack, unattained, units, workloads
+from problems.kkt_check import kkt_error
 
 import jaxsdp
 from jaxsdp import NonNegative, Phase, Symmetric, Zero
@@ -103,6 +104,15 @@ def test_an_infimum_that_is_not_attained_is_approached():
     solution = jaxsdp.solve(unattained.f, unattained.g, unattained.start(20), throw=False)
     assert solution.status_name in ("success", "inaccurate") and solution.steps < 120
     np.testing.assert_allclose(solution.objective, 20, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_graph_bisection_is_solved_though_its_dual_has_no_interior(seed):
+    edges = np.triu(np.random.default_rng(seed).random((20, 20)) < 0.25, 1) * 1.0
+    L = np.diag(edges.sum(0) + edges.sum(1)) - edges - edges.T
+    f, g = lambda y: -y[1:].sum(), lambda y: L / 4 + y[0] - jnp.diag(y[1:])
+    solution = jaxsdp.solve(f, g, np.zeros(21))
+    assert kkt_error(f, g, solution.x, solution.dual) <= 1e-6
 
 
 def test_a_quadratic_that_falls_along_a_flat_ray_is_unbounded():

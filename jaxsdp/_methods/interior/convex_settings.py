@@ -18,6 +18,7 @@ class ConvexSettings(Settings):
     least_delta: float = by_precision(1e-11, 1e-5)  # the system's condition is about 1/δ
     most_delta: float = 1e-4
     delta_rounding: float = 1e-2  # the least δ of Z, over the rounding error of the data
+    damping: float = 1e-5  # with no dual interior S would grow until rounding ends the solve
     relaxation: float = 1e-3  # of μ: room in scalar rows, or Z would grow on two opposite ones
     accuracy: float = 1e-1  # of μ: a smaller error in the solve does not hold up the residual
     excess: float = 1e1  # an error this many times that calls for a better factor

@@ -82,8 +82,6 @@ class Step:
         self.system = InteriorSystem(
             side, jacobian, self.frame, hessian, self._deltas(), state.memory, self.violation
         )
-        lagrangian = weight * self.model.gradient - self.model.vjp(state.dual)
-        self.right = side.right_sides(self.violation, lagrangian)
         self.relative = stored(jnp.where(cone.equal, 0, 1 / pair_roots(cone, self.frame.values)))
         self.per_mean = stored(2 / jnp.add(*cone.pairs(self.frame.values)))
 
@@ -96,6 +94,12 @@ class Step:
         # So δ has a floor. A higher one would leave nearly parallel equalities unmet.
         deltas = deltas.at[0].max(settings.delta_rounding * self.problem.resolution)
         return jnp.clip(deltas, settings.least_delta, settings.most_delta)
+
+    def _right_sides(self, goal: Scalar) -> tuple[Packed, Array]:
+        cost = self.settings.damping * jnp.minimum(goal, 1) * self.cone.identity(goal)
+        gradient = self.weight * self.model.gradient
+        lagrangian = gradient - self.model.vjp(self.state.dual - cost)
+        return self.side.right_sides(self.violation, lagrangian)
 
     def _tolerance(self) -> Scalar:
         """For the solve. Its error, times what the side moves, must stay below the gap."""
@@ -111,7 +115,7 @@ class Step:
     def predictor(self) -> _Predictor:
         """The step towards μ = 0. Since dS + dZ = −λ, one spectrum gives both lengths."""
         point = self.point
-        solved = self.system.solve(-point, self.right)
+        solved = self.system.solve(-point, self._right_sides(0 * self.mu))
         ds, dz = self.system.in_frame(solved, -point)
         primal, dual = self._lengths(jnp.stack(self.cone.inverse_steps(ds * self.relative)), 1.0)
         ratio = (point + primal * ds) @ (point + dual * dz) / (self.degree * self.mu)
@@ -137,7 +141,7 @@ class Step:
         only half of the error there.
         """
         target = self._target(predictor, goal)
-        ds, dz = self.system.in_frame(self.system.solve(target, self.right), target)
+        ds, dz = self.system.in_frame(self.system.solve(target, self._right_sides(goal)), target)
         share = 2 * trust * predictor.reach**self.settings.caution
         return predictor._replace(
             ds=predictor.ds + share * (ds - predictor.ds),
@@ -147,7 +151,7 @@ class Step:
     def corrector(self, predictor: _Predictor, goal: Scalar) -> Direction:
         cone, settings, system = self.cone, self.settings, self.system
         target = self._target(predictor, goal)
-        right, tolerance = self.right, self._tolerance()
+        right, tolerance = self._right_sides(goal), self._tolerance()
         solved = system.solve(target, right, tolerance)
         accurate = largest(solved.error) <= settings.excess * tolerance
         changes = jnp.stack(system.in_frame(solved, target)) * self.relative
