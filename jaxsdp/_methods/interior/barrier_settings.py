@@ -51,6 +51,7 @@ class BarrierSettings(Settings):
     near: float = 4  # the relative change of S in a last step
     negligible_gap: float = by_precision(1e-9, 1e-5)  # of f: a tenth of the default tol
     steps_per_subproblem: int = 30
+    steps_when_closed: int = 8  # with a negligible gap, so that μ falls before the run has stalled
 
     # The next subproblem
     explained: float = 3  # tρ/νμ below this is only the gap of a feasible problem

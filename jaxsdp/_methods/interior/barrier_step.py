@@ -166,5 +166,6 @@ class Step:
             jnp.abs(self.model.f), jnp.abs(self.model.gradient) @ jnp.abs(self.state.x)
         )
         may_stop_early = self.restoring | (gap > settings.negligible_gap * f_scale)
-        spent = ~trial.accepted | (self.state.subproblem.steps >= settings.steps_per_subproblem)
+        most = jnp.where(may_stop_early, settings.steps_per_subproblem, settings.steps_when_closed)
+        spent = ~trial.accepted | (self.state.subproblem.steps >= most)
         return (may_stop_early & near) | (decrement < settings.stationary * mu) | spent
