@@ -1,5 +1,6 @@
 """Where the barrier method begins, and its first subproblem."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -27,6 +28,24 @@ def enlarged(problem: Problem, x: Unknowns, factor: Scalar) -> Unknowns:
     f, g = problem.evaluate(large)
     inside = cone.log_det(jnp.where(blocks, g, cone.identity(x)))
     return jnp.where(jnp.isfinite(f + jnp.sum(g) + inside), large, x)
+
+
+def with_raised_objective(problem: Problem, x: Unknowns) -> Unknowns:
+    """x + 10ᵏ sign ∇f, for the first k that cuts the violation nearly as much as any does.
+
+    A bound such as the γ of γP ⪰ AᵀPA has too little slope to follow while it is far too low.
+    """
+    cone, settings = problem.cone, BarrierSettings.of(x.dtype)
+    uphill = jnp.sign(problem.linearize(x).gradient)
+    lengths = 10 ** jnp.arange(settings.decades, dtype=x.dtype) - 1
+
+    def violation(length: Scalar) -> Scalar:
+        frame = cone.decompose(problem.evaluate(x + length * uphill)[1])
+        outside = jnp.where(cone.equal_values, frame.values, jnp.minimum(frame.values, 0))
+        return jnp.nan_to_num(largest(outside), nan=jnp.inf)
+
+    violations = jax.lax.map(violation, lengths)
+    return x + lengths[jnp.argmax(violations <= settings.relief * jnp.min(violations))] * uphill
 
 
 def _may_collapse(cone: ProductCone, x: Unknowns, model: Model) -> Array:
