@@ -142,7 +142,8 @@ def checked_inverse(
             shaken = result * (1 + ~first * jitter)
             return when(~exact, lambda _: _unreached(local, transposed, aim, shaken), zero)
 
-        end = _estimated(local, own, transposed, aim, unreached)
+        with_cutoff = local._replace(stratum=local.stratum._replace(cutoff=cutoff))
+        end = _estimated(with_cutoff, own, transposed, aim, unreached)
         left, size = norm(end.unreached), norm(end.result)
         share = divide(left, norm(last.unreached))
         error = jnp.where(jnp.isfinite(end.error + jnp.sum(end.result)), end.error, 1)
