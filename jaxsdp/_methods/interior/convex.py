@@ -86,6 +86,7 @@ class PredictorCorrector(Method):
             gap=jnp.zeros_like(mu),
             converges_fast=no,
             ambiguous=no,
+            surprise=jnp.zeros_like(mu),
             has_ray=no,
             memory=Memory(jnp.zeros(size, bool), search & (problem.structure.degree <= 2), no),
             grazed=no,
@@ -111,8 +112,8 @@ class PredictorCorrector(Method):
         predictor = step.predictor()
         goal = step.centering(predictor)
         guess = step.better_guess(predictor, goal, trust=~self._again)
-        direction = step.within_model(step.corrector(guess, goal))
-        after = step.moved(direction)
+        direction, surprise = step.within_model(step.corrector(guess, goal))
+        after = step.moved(direction, surprise)
         inside = _is_interior(problem, after)
         if problem.structure.degree <= 2:
             after = self._with_ray(step, direction, after)

@@ -33,6 +33,7 @@ class ConvexSettings(Settings):
     fraction: float = 0.9  # of the way to the boundary, after a predictor that was blocked at once
     more_fraction: float = 0.099  # and this much more after one that was not
     model_error: float = 0.5  # of the curvature's term and the gap, allowed in f's quadratic model
+    lag: float = 1e-2  # μ keeps this share of the force that f's model got wrong
 
     # The end
     remote: float = 3  # times √tol: with a wider gap, a point is not even `inaccurate`

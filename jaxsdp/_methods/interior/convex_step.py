@@ -26,6 +26,7 @@ class State(NamedTuple):
     gap: Scalar  # ⟨S, Z⟩ over 1 + |f|
     converges_fast: Array  # the last step was accurate, and cut the gap well
     ambiguous: Array  # another step would help to tell whether some scalar row is active
+    surprise: Scalar  # the error of the last step's model of ∇f
     has_ray: Array  # f falls along a ray, so all that is left is to find a feasible point
     memory: Memory
     grazed: Array  # a step went so near the boundary that rounding took it outside
@@ -124,8 +125,9 @@ class Step:
     def centering(self, predictor: _Predictor) -> Scalar:
         """σμ for Mehrotra's σ, a power of the ratio. As in SDPT3, a short step lowers it."""
         exponent = jnp.maximum(1, self.settings.exponent * predictor.reach**2)
+        least = jnp.minimum(self.settings.lag * self.state.surprise, self.mu)
         # Once μ nears its rounding error, full steps at a slower pace still cancel the residuals.
-        least = self.state.grazed * self.settings.gentle * self.mu
+        least = jnp.maximum(least, self.state.grazed * self.settings.gentle * self.mu)
         return jnp.maximum(self.mu * predictor.ratio**exponent, least)
 
     def _target(self, guess: _Predictor, goal: Scalar) -> Packed:
@@ -172,25 +174,26 @@ class Step:
         noise += self.settings.repeated_error * largest(error * ~frozen)
         return jnp.where(frozen & (jnp.abs(error) > noise), error, 0)
 
-    def within_model(self, direction: Direction) -> Direction:
-        """Halves the step until f is near its quadratic model."""
+    def within_model(self, direction: Direction) -> tuple[Direction, Scalar]:
+        """Halves the step until f is near its quadratic model. The error in ∇f comes with it."""
         if self.hessian is None or self.problem.structure.degree <= 2:
-            return direction
+            return direction, self.state.surprise
         settings, model, x, dx = self.settings, self.model, self.state.x, direction.x
-        slope, curvature = model.gradient @ dx, dx @ self.hessian @ dx
+        gradient_change = self.hessian @ dx
         terms = jnp.abs(model.f) + jnp.abs(model.gradient) @ jnp.abs(x)
 
-        def attempt(last: Trial) -> tuple[None, Array, float]:
+        def attempt(last: Trial) -> tuple[Scalar, Array, float]:
             length, there = last.length, self.problem.linearize(x + last.length * dx)
-            curved, gap = length**2 * curvature / 2, length * self.degree * self.mu
-            excess = there.f - model.f - length * slope - curved
+            curved, gap = length**2 * (gradient_change @ dx) / 2, length * self.degree * self.mu
+            excess = there.f - model.f - length * (model.gradient @ dx) - curved
             allowed = settings.model_error * (curved + gap)
             allowed += settings.value_noise * epsilon(x.dtype) * terms
-            return None, (excess <= allowed) & jnp.isfinite(excess + jnp.sum(there.gradient)), 1 / 2
+            surprise = largest(there.gradient - model.gradient - length * gradient_change)
+            return surprise, (excess <= allowed) & jnp.isfinite(excess + surprise), 1 / 2
 
-        trial = backtrack(attempt, direction.lengths[0], None, settings.halvings)
+        trial = backtrack(attempt, direction.lengths[0], self.mu, settings.halvings)
         lengths = jnp.where(self.weight, trial.accepted * trial.length, direction.lengths)
-        return direction._replace(lengths=lengths)
+        return direction._replace(lengths=lengths), self.weight * trial.point
 
     def _is_ambiguous(self, S: Packed, Z: Packed) -> Array:
         """Whether in some scalar row the one of S and Z that tends to zero is not yet smaller.
@@ -206,7 +209,7 @@ class Step:
         falling = (trend < 1 / self.settings.trend) & (ratio > 1 / decided)
         return jnp.any(self.rows & (rising | falling))
 
-    def moved(self, direction: Direction) -> State:
+    def moved(self, direction: Direction, surprise: Scalar) -> State:
         state, (primal, dual) = self.state, direction.lengths
         S, Z = state.slack + primal * direction.slack, state.dual + dual * direction.dual
         gained = S @ Z < self.settings.converges_fast * self.degree * self.mu
@@ -218,6 +221,7 @@ class Step:
             gap=S @ Z / (1 + jnp.abs(self.model.f)),
             converges_fast=gained & ~state.memory.careful,
             ambiguous=gained & self._is_ambiguous(S, Z),
+            surprise=surprise,
             memory=direction.memory,
             moved=jnp.asarray(True),
         )
