@@ -112,3 +112,34 @@ def test_a_solve_that_is_cut_short_anywhere_is_no_worse_than_its_feasible_start(
         assert cut.steps <= limit and cut.status_name in ("max_steps", "inaccurate", "success")
         assert cut.feasible and whole.objective - 1e-7 <= cut.objective <= f(start)
         assert cut.status_name == "max_steps" or cut.objective < whole.objective + 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bound_that_must_grow_by_six_decades_is_not_called_infeasible(seed):
+    """If a diagonal D makes DAD⁻¹ symmetric, its least norm over D is the spectral radius."""
+    rng = np.random.default_rng(seed)
+    M, sizes = 1e3 * rng.normal(size=(4, 4)), np.exp(rng.normal(size=4))
+    A = (M + M.T) * sizes / sizes[:, None]
+
+    def g(x):
+        bound, d = x
+        return NonNegative(d - 1), bound * jnp.diag(d) - A.T * d @ A
+
+    solution = jaxsdp.solve(lambda x: x[0], g, (1.0, np.ones(4)))
+    assert solution.objective == pytest.approx(np.abs(np.linalg.eigvals(A)).max() ** 2, rel=1e-6)
+
+
+def test_the_decay_rates_of_fast_plants():
+    """Rounding leaves about one solve in fifty just short of the tolerance."""
+
+    def g(x, A):
+        rate, P = x
+        return P - np.eye(4), 2 * rate * P - A.T @ P - P @ A
+
+    start, successes = (0.0, Symmetric(np.eye(4))), 0
+    for seed in range(20, 32):
+        A = 1e4 * np.random.default_rng(seed).normal(size=(4, 4))
+        solution = jaxsdp.solve(lambda x, _: x[0], g, start, A, throw=False)
+        assert solution.objective == pytest.approx(np.linalg.eigvals(A).real.max(), rel=1e-6)
+        successes += int(solution.success)
+    assert successes >= 10
