@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, Unknowns, largest
-from ..._jax.control import select, when
+from ..._jax.control import select
 from ..._kkt.certificates import has_diverged
 from ..._model.problem import Problem
 from ..._solution import Code, Phase, code, first_code
 from ..method import Iterate, Method
 from .barrier_search import Search
 from .barrier_settings import BarrierSettings
-from .barrier_start import enlarged, first_subproblem, with_raised_objective
+from .barrier_start import enlarged, first_subproblem, with_raised_bounds
 from .barrier_step import State, Step
 from .proximal_terms import may_grow, objective_scale
 from .schedule import Values, degree, equality_violation
@@ -42,11 +42,9 @@ class Barrier(Method):
         settings = BarrierSettings.of(x.dtype)
         factor = jnp.where(self.is_restart, settings.restart_scale, jnp.ones((), x.dtype))
         factor = jnp.where(self.is_far_restart, settings.far_restart_scale, factor)
-        x = enlarged(problem, x, factor)
-        if problem.structure.degree == 1 and not problem.structure.affine:
-            x = when(self.is_restart, lambda x: with_raised_objective(problem, x), x)
+        x, spare = with_raised_bounds(problem, enlarged(problem, x, factor), self.is_restart)
         model = problem.linearize(x)
-        subproblem, t, dual = first_subproblem(problem.cone, x, model, factor)
+        subproblem, t, dual = first_subproblem(problem.cone, x, model, spare, factor)
         return State(
             x=x,
             t=t,

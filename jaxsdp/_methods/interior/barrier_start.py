@@ -7,9 +7,10 @@ from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, Unknowns, largest
 from ..._cones.product import ProductCone
+from ..._jax.control import when
 from ..._model.problem import Model, Problem
 from .barrier_settings import BarrierSettings
-from .proximal_terms import held_by
+from .proximal_terms import held_by, linear_unknowns
 from .schedule import Subproblem, equality_violation
 
 
@@ -30,22 +31,35 @@ def enlarged(problem: Problem, x: Unknowns, factor: Scalar) -> Unknowns:
     return jnp.where(jnp.isfinite(f + jnp.sum(g) + inside), large, x)
 
 
-def with_raised_objective(problem: Problem, x: Unknowns) -> Unknowns:
-    """x + 10ᵏ sign ∇f, for the first k that cuts the violation nearly as much as any does.
+def with_raised_bounds(problem: Problem, x: Unknowns, is_restart: Array) -> tuple[Unknowns, Scalar]:
+    """With each bound on the objective, such as γ, raised for as long as that cuts the violation.
 
-    A bound such as the γ of γP ⪰ AᵀPA has too little slope to follow while it is far too low.
+    A bound that is far too low has no slope to follow. If it moves, the violation that is left
+    comes with it, to set the size of the relaxation; otherwise that size is one. A restart also
+    raises the unknowns of a linear f that multiply others, as in γP ⪰ AᵀPA.
     """
-    cone, settings = problem.cone, BarrierSettings.of(x.dtype)
-    uphill = jnp.sign(problem.linearize(x).gradient)
+    cone, settings, one = problem.cone, BarrierSettings.of(x.dtype), jnp.ones((), x.dtype)
+    if problem.structure.affine or not cone.in_matrices.any():
+        return x, one
+    model = problem.linearize(x)
+    is_bound = linear_unknowns(problem, x) | (is_restart & (problem.structure.degree == 1))
+    uphill = jnp.where(is_bound, jnp.sign(model.gradient), 0)
     lengths = 10 ** jnp.arange(settings.decades, dtype=x.dtype) - 1
 
-    def violation(length: Scalar) -> Scalar:
+    def violation(length: Scalar) -> tuple[Scalar, Array]:
+        """With the number of violated values, which depends on no unit."""
         frame = cone.decompose(problem.evaluate(x + length * uphill)[1])
-        outside = jnp.where(cone.equal_values, frame.values, jnp.minimum(frame.values, 0))
-        return jnp.nan_to_num(largest(outside), nan=jnp.inf)
+        margins = jnp.where(cone.equal_values, jnp.abs(frame.values), -frame.values)
+        worst = jnp.nan_to_num(largest(jnp.maximum(margins, 0) + frame.rounding()), nan=jnp.inf)
+        return worst, jnp.sum((margins > -frame.rounding()) & ~cone.equal_values)
 
-    violations = jax.lax.map(violation, lengths)
-    return x + lengths[jnp.argmax(violations <= settings.relief * jnp.min(violations))] * uphill
+    def raised(_: tuple) -> tuple:
+        violations, counts = jax.lax.map(violation, lengths)
+        low = violations <= settings.relief * jnp.min(violations)
+        best = jnp.argmin(jnp.where(low, counts, cone.dimension + 1))
+        return x + lengths[best] * uphill, jnp.where(best > 0, jnp.minimum(violations[best], 1), 1)
+
+    return when(jnp.any(uphill != 0) & ~jnp.isfinite(cone.log_det(model.g)), raised, (x, one))
 
 
 def _may_collapse(cone: ProductCone, x: Unknowns, model: Model) -> Array:
@@ -61,7 +75,7 @@ def _may_collapse(cone: ProductCone, x: Unknowns, model: Model) -> Array:
 
 
 def first_subproblem(
-    cone: ProductCone, x: Unknowns, model: Model, factor: Scalar
+    cone: ProductCone, x: Unknowns, model: Model, spare: Scalar, factor: Scalar
 ) -> tuple[Subproblem, Scalar, Packed]:
     """The subproblem for a start enlarged by `factor`, with its t and the central Z = μS⁻¹."""
     g, settings, frame = model.g, BarrierSettings.of(model.g.dtype), cone.decompose(model.g)
@@ -72,7 +86,7 @@ def first_subproblem(
     margins = values - jnp.where(inside, 0, frame.rounding() + settings.doubt)
     lowest = cone.per_member(jnp.min, jnp.where(cone.equal_values, 1, margins), "rank", "rank")
     restoring = jnp.any(lowest <= 0)
-    relaxation = jnp.where(lowest <= 0, 1 - settings.relaxation * lowest, 0)
+    relaxation = jnp.where(lowest <= 0, spare - settings.relaxation * lowest, 0)
     margin = jnp.clip(lowest / 2, 0, settings.most_margin * factor)
     margin *= restoring & _may_collapse(cone, x, model)
     dual = frame.compose(jnp.where(cone.equal_values, 0, 1 / (values + relaxation - margin)))

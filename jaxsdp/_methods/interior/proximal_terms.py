@@ -34,12 +34,17 @@ def held_by(problem: Problem, model: Model, constraints: np.ndarray) -> Array:
     return model.vjp(jnp.asarray(weights, problem.dtype)) != 0
 
 
-def may_grow(problem: Problem, model: Model, x: Unknowns) -> Array:
-    """The unknowns that an affine constraint holds, or that have no curvature in f or g at x."""
+def linear_unknowns(problem: Problem, x: Unknowns) -> Array:
+    """Those that have no curvature in f or g, as far as this point shows."""
     sizes = problem.cone.dimension, problem.size
     dual, direction = (jnp.asarray(probes(1, size)[0], x.dtype) for size in sizes)
+    return problem.hessian(x, dual)(direction) == 0
+
+
+def may_grow(problem: Problem, model: Model, x: Unknowns) -> Array:
+    """The unknowns that an affine constraint holds, or that enter only linearly."""
     held = held_by(problem, model, problem.cone.mask(lambda group: group.affine))
-    return held | (problem.hessian(x, dual)(direction) == 0)
+    return held | linear_unknowns(problem, x)
 
 
 def objective_scale(problem: Problem, f: Scalar, gradient: Unknowns, x: Unknowns) -> Scalar:
