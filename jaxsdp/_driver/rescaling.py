@@ -24,7 +24,7 @@ from .._scaling.equilibration import (
     typical_point,
 )
 from .._scaling.origin import View, first_view, idle_entries, view_from
-from .._solution import is_proof
+from .._solution import Code, is_proof
 from .solver import Solver
 from .status import with_best_proof
 from .task import ColdStart, Outcome, Point, Task
@@ -165,6 +165,7 @@ def _concluded(
     )
     solved, made = new.point.residual <= task.tol, attempts.made + 1
     may_go_on = jnp.isfinite(new.point.residual) & ~is_proof(new.code) & (made < _MOST_ATTEMPTS)
+    may_go_on &= solved | (new.code != Code.unattained)  # then x is far because it keeps growing
     following, far = view_from(task.problem, new.point.x, new.point.residual)
     # With no steps left, another attempt still judges a claim from nearby.
     doubtful = far & _is_claim(task, new.point) & new.is_spent(task.max_steps)
