@@ -93,7 +93,7 @@ class BarrierRun(StageRun):
     def loop(self) -> Loop:
         stage = self.state.stage
         is_restart = has(stage, Variant.deep, Variant.deepest)
-        method = Barrier(is_restart, has(stage, Variant.deepest))
+        method = Barrier(is_restart, has(stage, Variant.deepest), has(stage, Start.lowest))
         return self._loop(method, None)
 
 

@@ -37,6 +37,7 @@ def _in_dual_cone(problem: Problem, dual: Packed) -> Packed:
 class Barrier(Method):
     is_restart: Array  # an earlier run from this start has jammed: enlarge it, and raise ρ faster
     is_far_restart: Array  # enlarge it so much that only the terms with its largest unknowns count
+    resumed: Array  # the start is the best that a run before has reached
 
     def init(self, problem: Problem, x: Unknowns, dual: Packed) -> State:
         settings = BarrierSettings.of(x.dtype)
@@ -44,7 +45,7 @@ class Barrier(Method):
         factor = jnp.where(self.is_far_restart, settings.far_restart_scale, factor)
         x, spare = with_raised_bounds(problem, enlarged(problem, x, factor), self.is_restart)
         model = problem.linearize(x)
-        subproblem, t, dual = first_subproblem(problem.cone, x, model, spare, factor)
+        subproblem, t, dual = first_subproblem(problem.cone, x, model, spare, factor, self.resumed)
         return State(
             x=x,
             t=t,

@@ -14,6 +14,7 @@ class BarrierSettings(Settings):
     funnel: float = 10  # times 1 + ‖c‖ at the start, bounds ‖c‖ from then on
     restart_scale: float = 1e3  # a restart multiplies the unknowns of affine blocks by this
     far_restart_scale: float = by_precision(1e9, 1e6)  # a far one; the rest keep some digits
+    resumed_mu: float = 1e-4  # keeps a run that goes on from a feasible point in its valley
     decades: int = 17  # by which a bound on the objective may be raised
     relief: float = 2  # it is raised until the violation is within this factor of its least
 

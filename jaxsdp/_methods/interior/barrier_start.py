@@ -75,7 +75,7 @@ def _may_collapse(cone: ProductCone, x: Unknowns, model: Model) -> Array:
 
 
 def first_subproblem(
-    cone: ProductCone, x: Unknowns, model: Model, spare: Scalar, factor: Scalar
+    cone: ProductCone, x: Unknowns, model: Model, spare: Scalar, factor: Scalar, resumed: Array
 ) -> tuple[Subproblem, Scalar, Packed]:
     """The subproblem for a start enlarged by `factor`, with its t and the central Z = μS⁻¹."""
     g, settings, frame = model.g, BarrierSettings.of(model.g.dtype), cone.decompose(model.g)
@@ -95,6 +95,7 @@ def first_subproblem(
     )
     one = jnp.ones((), g.dtype)
     mu = jnp.maximum(largest(model.gradient * x), 1)
+    mu *= jnp.where(resumed & ~restoring, settings.resumed_mu, one)
     subproblem = Subproblem(
         mu=mu,
         rho=mu * relaxation @ dual,
