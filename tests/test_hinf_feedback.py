@@ -104,6 +104,11 @@ def test_an_infimum_at_infinite_gain_is_reported_and_a_bound_cures_it():
     assert 1 < further.objective < solution.objective < 1.01 * further.objective
     assert hinf.norm(solution.x[0], own) <= solution.objective
 
+    # On some of these the gain grows fast, until rounding stops it.
+    for change in 1e-9 * np.random.default_rng(0).normal(size=(40, 4, 4)):
+        nearby = solve(x0, (own[0] + change, *own[1:]))
+        assert nearby.status == Status.unattained and nearby.steps < 250
+
     limit = 100.0
 
     def bounded(x, plant):

@@ -24,7 +24,7 @@ class _Settings(Settings):
     grown: float = 3  # over its least size, for the growth to look endless
     drop: float = 4  # a gain that is this much less than the last points to a minimum ahead
     noisy: float = 1e-5  # of the scale of f: a smaller gain depends on μ, and shows no drop
-    far: float = 1e3  # a bound within this factor may yet stop it
+    far: float = 1e3  # a growth that is no accident; a bound within this factor may yet stop it
     gap_share: float = 0.5  # of νμ: about what a smaller μ would gain
     settled: float = 3e5  # times tol: what may remain to be gained
     most_settled: float = 3e-3
@@ -111,8 +111,12 @@ class StallMonitor(NamedTuple):
             sizes > _SETTINGS.growth_factor * last.size,
         )
         endless = grew & (last.age >= _SETTINGS.slow) & (sizes > _SETTINGS.grown * least)
-        gains = jnp.where(grew & now.feasible, last.objective - self.best, jnp.inf)
-        endless &= (_SETTINGS.drop * gains >= last.gain) | (gains < _SETTINGS.noisy * now.f_scale)
+        gain = jnp.where(now.feasible, last.objective - self.best, jnp.inf)
+        gains = jnp.where(grew, gain, last.gain)
+        faint = gains < _SETTINGS.noisy * now.f_scale
+        endless &= (_SETTINGS.drop * gains >= last.gain) | faint
+        # Fast growth is left to meet the tolerance, but rounding may stop it first.
+        endless |= self.is_stuck & now.feasible & faint & (sizes > _SETTINGS.far * least)
         gain = jnp.min(jnp.where(endless, gains, jnp.inf))
         rest = (
             jnp.maximum(gain / (_SETTINGS.growth_factor - 1), _SETTINGS.gap_share * now.gap)
@@ -123,7 +127,6 @@ class StallMonitor(NamedTuple):
             growing = sizes > _SETTINGS.growth_factor * least
             return jnp.where(_is_open(problem, now.x, growing), rest, jnp.inf)
 
-        gains = jnp.where(grew, gains, last.gain)
         new = _Growth(sizes, jnp.full_like(sizes, self.best), jnp.zeros_like(last.age), gains)
         return self._replace(
             least_sizes=least,
@@ -142,4 +145,5 @@ class StallMonitor(NamedTuple):
     def has_settled(self, tol: Scalar) -> Array:
         """Whether f is near an infimum that it approaches as the unknowns grow without limit."""
         limit = jnp.minimum(_SETTINGS.settled * tol, _SETTINGS.most_settled)
-        return self.remaining <= limit
+        may_finish = self.is_stuck & (self.least_residual <= jnp.sqrt(tol))
+        return (self.remaining <= limit) & ~may_finish
