@@ -46,9 +46,9 @@ def largest_kkt_error(work, batch, solutions):
     return max(map(error, range(min(len(batch), CHECKED))))
 
 
-def with_gradient(work, data):
+def with_gradient(solve, data):
     def loss(data):
-        X = jax.tree.leaves(work.solve(data).x)[0]
+        X = jax.tree.leaves(solve(data).x)[0]
         return jnp.sum(np.cos(np.arange(X.size)).reshape(X.shape) * X)
 
     return jax.value_and_grad(loss)(data)
@@ -74,7 +74,7 @@ def ours(name):
     batch = jnp.asarray(work.batch(count))
     seconds, cold = compiled(jax.vmap(work.solve), batch)
     ms, solutions = milliseconds(cold, batch)
-    gradient = compiled(jax.vmap(functools.partial(with_gradient, work)), batch)[1]
+    gradient = compiled(jax.vmap(functools.partial(with_gradient, work.solve)), batch)[1]
     return {
         "ms": ms / count,
         "compile s": seconds,

@@ -7,6 +7,8 @@ DIR holds compleib.json, compleib_hinf.json and sdplib/, as docs/benchmarks.md d
 
 import argparse
 import collections
+import contextlib
+import functools
 import json
 import multiprocessing
 import os
@@ -20,6 +22,7 @@ from problems import classic, disguises, feedback, hinf, planted, published, ran
 from problems.kkt_check import kkt_error
 
 import jaxsdp
+from jaxsdp._jax.device import as_if_on
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import stabilise_then_optimise  # noqa: E402
@@ -189,9 +192,9 @@ def hopeless(name):
         yield Result(group, f"{name} {index}", status, steps, status == truth, false)
 
 
-def disguised(name, precision, seeds):
+def disguised(name, precision, seeds, upcast):
     """Here a solve counts if it is a right `success`, `inaccurate`, `infeasible` or `unbounded`."""
-    for seed, _, own in disguises.sweep(name, precision, seeds):
+    for seed, _, own in disguises.sweep(name, precision, seeds, upcast=upcast):
         group, outcome = f"{DISGUISED}: {name}, {precision}", (own.steps, own.right, own.false)
         yield Result(group, str(seed), own.status, *outcome, slope_error=own.slope_error)
 
@@ -208,10 +211,11 @@ def by_shape(entries, keys):
     return groups.values()
 
 
-def jobs(data, sets, seeds):
+def jobs(data, sets, seeds, upcast):
     if "disguises" in sets:
         names = reversed(disguises.FAMILIES)  # the slow ones first
-        yield from ((disguised, name, p, seeds) for name in names for p in disguises.PRECISIONS)
+        precisions = disguises.PRECISIONS if upcast else ["float32"]
+        yield from ((disguised, name, p, seeds, upcast) for name in names for p in precisions)
     if "hinf" in sets:
         best = json.loads((data / "compleib_hinf.json").read_text())
         yield from ((hinf_plants, own, best) for own in by_shape(compleib(data), hinf.MATRICES))
@@ -232,9 +236,10 @@ def jobs(data, sets, seeds):
         yield from ((hopeless, name) for name in units.HOPELESS)
 
 
-def run(job):
+def run(as_gpu, job):
     function, *arguments = job
-    results = list(function(*arguments))
+    with as_if_on("cuda") if as_gpu else contextlib.nullcontext():
+        results = list(function(*arguments))
     jax.clear_caches()
     return results
 
@@ -260,6 +265,8 @@ def print_disguises(results):
     labels = [f"{name}, {p}" for name in disguises.FAMILIES for p in disguises.PRECISIONS]
     for label in (*labels, "all"):
         own = [item for item in results if label == "all" or item.group == f"{DISGUISED}: {label}"]
+        if not own:
+            continue
         errors = np.array([item.slope_error for item in own if item.slope_error is not None])
         print(
             f"| {label} | {len(own):,} | {np.mean([item.accepted for item in own]):.1%} "
@@ -287,6 +294,8 @@ def main():
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="of the disguises")
     parser.add_argument("--seeds", type=int, default=1500, help="for each family and precision")
+    parser.add_argument("--no-upcast", action="store_true", help="disguises in float32 throughout")
+    parser.add_argument("--as-gpu", action="store_true", help="run the program that a GPU would")
     options = parser.parse_args()
     if options.data is None and set(with_data) & set(options.sets):
         parser.error(f"these sets need --data: {', '.join(with_data)}")
@@ -295,7 +304,8 @@ def main():
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers already fill the cores
     results = []
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=12) as pool:
-        for batch in pool.imap_unordered(run, jobs(options.data, options.sets, seeds)):
+        chosen = jobs(options.data, options.sets, seeds, not options.no_upcast)
+        for batch in pool.imap_unordered(functools.partial(run, options.as_gpu), chosen):
             results += batch
             report_failures(batch)
     if "disguises" in options.sets:

@@ -17,7 +17,7 @@ class Status(eqx.Enumeration):
     """How a solve ended. `Status[sol.status]` is a sentence that says what to try.
 
     The values are `success`, `inaccurate`, `max_steps`, `stalled`, `infeasible`, `unbounded`,
-    `unattained`, `nonfinite`, `time_limit` and `interrupted`.
+    `unattained`, `nonfinite`, `time_limit`, `interrupted` and `masked`.
     """
 
     success = "The solve reached its tolerance."
@@ -61,6 +61,7 @@ class Status(eqx.Enumeration):
         "jaxsdp: interrupted. Ctrl-C stopped the solve. This is the best point so far, from which "
         "warm_start can go on."
     )
+    masked = "jaxsdp: masked. The mask of solve_batch left this instance out, so x is x0."
 
 
 class Code(enum.IntEnum):
@@ -80,6 +81,7 @@ class Code(enum.IntEnum):
     unattained = 7
     time_limit = 8
     interrupted = 9
+    masked = 10
 
 
 _HINTED = Code.inaccurate, Code.max_steps, Code.stalled, Code.nonfinite, Code.unattained
@@ -222,9 +224,10 @@ class Solution(eqx.Module):
         tally = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
         if not np.all(self.success):
             tally += f"; {np.sum(self.feasible)} feasible"
+        residual = np.max(np.asarray(self.residual), initial=0, where=self.status_name != "masked")
         return (
             f"{self.steps.size} solves: {tally}; at most {np.max(self.steps, initial=0)} steps, "
-            f"largest residual {np.max(self.residual, initial=0):.1e}"
+            f"largest residual {residual:.1e}"
         ) + bool(hints) * f"\n{hints.advice()}"
 
 
@@ -244,9 +247,9 @@ def _store_status(solution: Solution, status: Status) -> None:
 Solution.status = property(_plain_status, _store_status)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def error_unless_success(solution: Solution, hints: Hint, token: PyTree) -> PyTree:
-    """`token`, which raises the message of a failed solve when it is computed."""
+def failures(solution: Solution, hints: Hint) -> tuple[Array, Array, list[str]]:
+    """Which instances have failed, and the place of the message for one of them among these."""
     messages = [_message(name, feasible, hints) for feasible in (False, True) for name in _NAMES]
     index = _number(solution.status) + len(_NAMES) * solution.feasible.astype(jnp.int32)
-    index = jnp.max(jnp.where(solution.success, 0, index))
-    return eqx.branched_error_if(token, ~solution.success, index, messages)
+    failed = ~solution.success & (_number(solution.status) != Code.masked)
+    return failed, jnp.max(jnp.where(failed, index, 0)), messages

@@ -1,6 +1,7 @@
 """`solve`: the checks, the derivative rule and the errors."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -22,14 +23,17 @@ from ._driver.entry import run_in_parts, run_task
 from ._driver.solver import Solver
 from ._driver.task import UNLIMITED, ColdStart, Outcome, Task
 from ._driver.watch import Watch
+from ._jax.device import device
+from ._jax.errors import raise_if
 from ._jax.parts import can_run_in_parts
-from ._jax.sealed import sealed, sealed_with_float64
+from ._jax.sealed import sealed
 from ._jax.traces import is_traced
+from ._linear.choice import footprint
 from ._linear.costs import has_brief_steps
 from ._linear.sparse import find_entries
 from ._model.frontend import OMITTED, build_problem, pack_unknowns, read_dual
 from ._model.problem import Problem
-from ._solution import Code, Solution, error_unless_success, to_status
+from ._solution import Code, Solution, failures, to_status
 
 _LEAST_TOLERANCE = 8  # in epsilons: the residual itself has rounding errors
 
@@ -84,6 +88,7 @@ def make_task(
     warm_start: Solution | None = None,
     history: bool = False,
     progress: bool = False,
+    upcast: bool = True,
 ) -> Task:
     """Checks the arguments of `solve`, and flattens them."""
     if not isinstance(solver, Solver):
@@ -95,13 +100,14 @@ def make_task(
         raise TypeError("x0 is a Solution. Pass it as warm_start, beside an x0 of the same shapes.")
     problem, cold = build_problem(f, g, x0, args)
     x, dtype = cold, problem.dtype
+    structure = dataclasses.replace(problem.structure, upcasts=bool(upcast) or dtype == np.float64)
     dual = _known(np.zeros(problem.cone.dimension), dtype)
     if dual0 is not None:
         dual = read_dual(problem, dual0, "dual0")
     if warm_start is not None:
         x, dual = _read_warm_start(problem, warm_start)
     return Task(
-        dataclasses.replace(problem, entries=find_entries(problem)),
+        dataclasses.replace(problem, structure=structure, entries=find_entries(problem)),
         x,
         dual,
         x,
@@ -122,7 +128,11 @@ def read_smoothing(smoothing: ArrayLike | None, dtype: np.dtype) -> Scalar | Non
     return _number(smoothing, "smoothing", dtype, 0, "it must be finite and not negative.")
 
 
-@sealed_with_float64
+@functools.partial(
+    sealed,
+    float64=lambda _, problem, *__: problem.structure.upcasts,
+    footprint=lambda solver, problem, *_: footprint(problem, solver._linear()),
+)
 def make_solution(
     solver: Solver, problem: Problem, outcome: Outcome, smoothing: Scalar | None, throw: bool
 ) -> Solution:
@@ -152,7 +162,7 @@ def make_solution(
 def raise_on_failure(solution: Solution, hints: Hint) -> Solution:
     """A program of its own, because the persistent cache of JAX 0.10 skips any with a callback."""
     one = jnp.ones_like(solution.objective)
-    solution, one = error_unless_success(solution, hints, (solution, one))
+    solution, one = raise_if((solution, one), *failures(solution, hints))
 
     def checked(leaf: Any) -> Any:
         """A gradient needs this factor, so `jit` keeps the check even if it drops the solution."""
@@ -177,6 +187,10 @@ def delivered(solution: Solution, hints: Hint, watch: Watch, throw: bool) -> Sol
     try:
         if watch.is_interrupted:
             raise KeyboardInterrupt("jaxsdp: the best point so far is the .solution of this.")
+        if throw and device().is_tpu and not is_traced(solution.success):
+            failed, index, messages = failures(solution, hints)
+            if failed.any():  # it may drop the error of a callback, but not this one
+                raise eqx.EquinoxRuntimeError(messages[index])
         return raise_on_failure(solution, hints) if throw else solution
     except (KeyboardInterrupt, eqx.EquinoxRuntimeError) as error:
         if not is_traced(known := without_gradient(solution)):
@@ -200,6 +214,7 @@ def solve(
     progress: bool = False,
     smoothing: ArrayLike | None = None,
     time_limit: float | None = None,
+    upcast: bool = True,
 ) -> Solution:
     """Finds a local minimum of f(x) subject to g(x). A pure function: `jit`, `vmap` and `grad` it.
 
@@ -222,9 +237,11 @@ def solve(
     - `smoothing`: μ > 0 takes derivatives at the central-path point g∘Z = μ, so that they see
       constraints that are not yet active. The solution itself is unchanged.
     - `time_limit`: in seconds, outside `jit` and `vmap`. The step that passes it is the last.
+    - `upcast`: True solves a float32 problem in float64, on a device that has it. False keeps to
+      float32, which most GPUs are far faster in, and which solves fewer problems.
 
-    There, Ctrl-C too ends a solve with its step. The `KeyboardInterrupt` then has the best point so
-    far as its `solution`, and so does the error of `throw=True`.
+    Outside `jit` and `vmap`, Ctrl-C too ends a solve with its step. The `KeyboardInterrupt` then
+    has the best point so far as its `solution`, and so does the error of `throw=True`.
     """
     called = time.monotonic()
     task = make_task(
@@ -239,6 +256,7 @@ def solve(
         warm_start=warm_start,
         history=history,
         progress=progress,
+        upcast=upcast,
     )
     smoothing = read_smoothing(smoothing, task.problem.dtype)
     # Under `grad` alone, the values are known.

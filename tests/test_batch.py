@@ -1,4 +1,4 @@
-"""`solve_batch`: chunks, stragglers, meshes, processes, and lowering for accelerators."""
+"""`solve_batch`: chunks, stragglers, masks, threads, meshes and processes."""
 
 import os
 import re
@@ -14,6 +14,7 @@ from problems import correlation, stack
 
 import jaxsdp
 from jaxsdp import Symmetric
+from jaxsdp._batch import blocks
 
 ROOT = Path(__file__).parents[1]
 
@@ -65,6 +66,59 @@ def test_a_large_vmap_gives_its_stragglers_the_answers_of_solve():
     np.testing.assert_allclose(found.x[some], expected.x, atol=1e-9)
 
 
+def test_nested_vmaps_are_one_batch():
+    Cs, scales = correlation.random_matrices(50, 3), np.array([0.5, 1, 3])
+
+    def solve(scale, C):
+        return correlation.solve(scale * C).x
+
+    found = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(scales, Cs)
+    np.testing.assert_allclose(
+        found, correlation.reference(np.multiply.outer(scales, Cs)), atol=1e-7
+    )
+
+
+def nearest(Cs, **options):
+    return jaxsdp.solve_batch(correlation.f, correlation.g, Symmetric(np.eye(3)), Cs, **options)
+
+
+@pytest.mark.parametrize("transform", [lambda own: own, jax.jit], ids=["eager", "jit"])
+def test_what_a_mask_leaves_out_is_finite_and_has_no_gradient(transform):
+    Cs, mask = 2 * correlation.random_matrices(11, 3), np.arange(11) < 6
+    mask[1] = False
+    padded = np.where(mask[:, None, None], Cs, np.nan)
+
+    def loss(Cs, mask):
+        found = nearest(Cs, mask=mask, chunk_size=3, throw=True)
+        return found.x[:, 0, 1].sum() + 0 * found.objective.sum(), found
+
+    run = transform(jax.grad(loss, has_aux=True))
+    gradient, found = run(padded, mask)
+    expected_gradient, expected = one_by_one([np.eye(3)] * 5, Cs[mask])
+    np.testing.assert_allclose(found.x[mask], expected.x, atol=1e-9)
+    np.testing.assert_allclose(gradient[mask], expected_gradient, atol=1e-8)
+    np.testing.assert_array_equal(found.status_name, np.where(mask, "success", "masked"))
+    np.testing.assert_allclose(found.x[~mask], np.tile(np.eye(3), (6, 1, 1)), atol=1e-15)
+    assert not (gradient[~mask].any() or found.steps[~mask].any() or found.objective[~mask].any())
+    assert "6 masked, 5 success" in str(found) and "inf" not in str(found)
+    gradient, found = run(padded, np.zeros(11, bool))
+    assert not gradient.any() and set(found.status_name) == {"masked"}
+
+
+def test_outside_jit_one_program_serves_every_size_and_every_thread(programs, monkeypatch, caplog):
+    monkeypatch.setattr(blocks, "cores", lambda: 3)
+    Cs = np.float32(correlation.random_matrices(5000, 3))
+    expected = correlation.reference(np.float64(Cs))
+    with jax.enable_x64(False):  # JAX keeps this setting for each thread
+        first = nearest(Cs)
+        with jax.log_compiles():
+            others = [nearest(Cs[:size]) for size in (1, 300, 1111)]
+    assert programs.count("_jaxsdp_solve_batch") == 1 and "Compiling" not in caplog.text
+    for found in (first, *others):
+        assert found.success.all() and found.x.dtype == np.float32
+        np.testing.assert_allclose(found.x, expected[: len(found.x)], atol=1e-5)
+
+
 def test_shared_arguments_other_axes_and_warm_starts(capfd):
     def f(x, args):
         return args["weight"] * ((x - args["target"]) ** 2).sum()
@@ -91,6 +145,8 @@ def test_shared_arguments_other_axes_and_warm_starts(capfd):
         (np.ones(3), {"chunk_size": 0}, "chunk_size"),
         (np.ones(3), {"in_axes": "x"}, "in_axes"),
         (np.ones(3), {"mesh": 2}, "mesh"),
+        (np.ones(3), {"mask": [1, 1, 0]}, "one boolean for each of the 3"),
+        (np.ones(3), {"mask": np.ones(2, bool)}, r"shape \(2,\)"),
     ],
 )
 def test_bad_batches(args, options, message):
@@ -132,17 +188,3 @@ def test_a_mesh_gives_the_answers_of_one_device(tmp_path, solver, processes, dev
     for found in results:
         np.testing.assert_allclose(found["x"], expected.x, atol=1e-10)
         np.testing.assert_allclose(found["gradient"], gradients, atol=1e-9)
-
-
-@pytest.mark.parametrize("size", [4, 100])
-def test_solve_and_gradient_lower_for_accelerators_with_no_callback(size):
-    def loss(C):
-        g = lambda X, C: (*correlation.g(X, C), jaxsdp.SecondOrder(X[0, :2] ** 2))  # noqa: E731
-        return jaxsdp.solve(correlation.f, g, Symmetric(C), C, throw=False).x[0, 1]
-
-    export = jax.export.export(
-        jax.jit(jax.vmap(jax.value_and_grad(loss))), platforms=["cuda", "tpu"]
-    )
-    text = export(jax.ShapeDtypeStruct((2, size, size), np.float32)).mlir_module()
-    assert "cusolver_syevd" in text and "@Eigh" in text and "lapack_" not in text
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)

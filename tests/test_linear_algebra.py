@@ -11,6 +11,7 @@ from jaxsdp import PSD, NonNegative, SecondOrder, Symmetric, Zero
 from jaxsdp._base.numerics import power_of_two, solve_lower
 from jaxsdp._cones.psd import PSDCone
 from jaxsdp._jax.chunks import in_chunks
+from jaxsdp._jax.device import as_if_on
 from jaxsdp._linear import matrix_free, pseudoinverse, sparse
 from jaxsdp._linear.choice import as_arrays, stabilized_systems
 from jaxsdp._linear.dense import DenseJacobian
@@ -128,7 +129,7 @@ def test_each_side_gives_the_pseudoinverse(kind):
 @pytest.mark.parametrize("largest_dense", [0, 100])
 def test_the_stronger_method_resolves_what_the_stabiliser_hides(largest_dense, monkeypatch):
     """Eigenvalues of both signs down to 1e-10, and a target with a part in the null space."""
-    settings = pseudoinverse._Settings(largest_dense=largest_dense, largest_at_once=largest_dense)
+    settings = pseudoinverse._Settings(largest_dense=largest_dense)
     monkeypatch.setattr(pseudoinverse, "_SETTINGS", settings)
     values = np.append(np.geomspace(1e-10, 1, 37) * (-1) ** np.arange(37), np.zeros(3))
     basis, weights = np.linalg.qr(RNG.normal(size=(40, 40)))[0], RNG.uniform(1, 2, 40)
@@ -151,7 +152,7 @@ def test_a_repeated_row_does_not_hide_a_small_singular_value():
 
 
 def test_an_iteration_that_fails_gives_nan(monkeypatch):
-    settings = pseudoinverse._Settings(largest_dense=0, largest_at_once=0, iterations=10)
+    settings = pseudoinverse._Settings(largest_dense=0, iterations=10)
     monkeypatch.setattr(pseudoinverse, "_SETTINGS", settings)
     values = np.geomspace(1e-8, 1, 50)
     solution = pseudoinverse.pseudoinverse(
@@ -227,13 +228,15 @@ def test_powers_of_two_are_exact_and_stay_in_range(dtype):
     assert found.tolist() == [kind.tiny, 2.0**-100, 1, 8, 2.0 ** (kind.maxexp - 1)]
 
 
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
 @pytest.mark.parametrize("size", [2, 7, 40])
-def test_inverse_steps_bound_the_spectrum_closely(size):
+def test_inverse_steps_bound_the_spectrum_closely(size, platform):
     cone, M = PSDCone(size), RNG.normal(size=(60, 2, size, size)) / size**0.5
     M = (M + M.mT) * np.geomspace(0.01, 100, len(M))[:, None, None, None]
     M[0], M[1] = -np.eye(size), np.diag(np.arange(size) - 3.0)
     values = np.linalg.eigvalsh(M)
-    found = jax.jit(jax.vmap(lambda M: cone.inverse_steps(cone.pack(M))))(M)
+    with as_if_on(platform):
+        found = jax.jit(jax.vmap(lambda M: cone.inverse_steps(cone.pack(M))))(M)
     for depth, true in zip(found, (-values.min((1, 2)), 1 + values.max((1, 2))), strict=True):
         assert np.all(depth >= true * (1 - 1e-12)) and np.all(depth <= 1.5 * np.maximum(true, 1))
 

@@ -425,9 +425,9 @@ def verdict(name, precision, case, solution, gradient):
     return Verdict(status, int(solution.steps), off, right, bool(false), slope_error)
 
 
-def sweep(name, precision, seeds, jit=True, only=None):
+def sweep(name, precision, seeds, jit=True, only=None, **options):
     """The seed, the instance and the verdict of each sound instance."""
-    run = functools.partial(solve, name)
+    run = functools.partial(solve, name, **options)
     run = jax.jit(run) if jit else run
     for seed in seeds:
         if (case := instance(name, precision, seed, only)).sound:

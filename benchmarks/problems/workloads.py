@@ -21,8 +21,12 @@ class Workload(NamedTuple):
         rng = np.random.default_rng(1)
         return np.stack([self.draw(rng) for _ in range(count)])
 
-    def solve(self, data, warm_start=None):
-        return jaxsdp.solve(self.f, self.g, self.x0, data, warm_start=warm_start, throw=False)
+    def solve(self, data, warm_start=None, **options):
+        options |= {"warm_start": warm_start, "throw": False}
+        return jaxsdp.solve(self.f, self.g, self.x0, data, **options)
+
+    def solve_batch(self, batch, **options):
+        return jaxsdp.solve_batch(self.f, self.g, self.x0, batch, **options)
 
 
 def _symmetric(rng, n):
@@ -112,6 +116,29 @@ def hinf_norm(n):
     return Workload(lambda rng: _stable(rng, n), lambda x, _: x[1], g, x0, model)
 
 
+def h2_feedback(n):
+    """The least H2 cost of a state feedback K = YX⁻¹ for an unstable plant with two inputs."""
+    B = np.random.default_rng(n).normal(size=(n, 2))
+
+    def lemmas(block, X, Y, W, A):
+        closed = A @ X + B @ Y
+        return -(closed + closed.T + np.eye(n)), block([[W, Y], [Y.T, X]])
+
+    def model(cp, A):
+        X, W = (cp.Variable((size, size), symmetric=True) for size in (n, 2))
+        blocks = lemmas(cp.bmat, X, cp.Variable((2, n)), W, A)
+        return cp.trace(X) + cp.trace(W), [own >> 0 for own in blocks]
+
+    def f(x, _):
+        return jnp.trace(x[0]) + jnp.trace(x[2])
+
+    def draw(rng):
+        return rng.normal(size=(n, n)) / n**0.5
+
+    x0 = Symmetric(np.eye(n)), np.zeros((2, n)), Symmetric(np.eye(2))
+    return Workload(draw, f, lambda x, A: lemmas(jnp.block, *x, A), x0, model)
+
+
 def tomography(n):
     """A PSD matrix of unit trace, from 3n noisy quadratic measurements."""
     V = np.random.default_rng(n).normal(size=(3 * n, n)) / n**0.5
@@ -162,6 +189,7 @@ WORKLOADS = {
     "lyapunov-6": (lyapunov(6), 256),
     "lyapunov-20": (lyapunov(20), 8),
     "hinf-8": (hinf_norm(8), 64),
+    "h2-6": (h2_feedback(6), 128),
     "tomography-8": (tomography(8), 128),
     "glasso-10": (graphical_lasso(10), 64),
 }

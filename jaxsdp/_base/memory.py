@@ -1,4 +1,4 @@
-"""Refuses a problem that cannot fit in memory, before anything of its size is made."""
+"""What fits in memory. A problem that cannot is refused before anything of its size is made."""
 
 import contextlib
 import functools
@@ -12,6 +12,7 @@ GIGABYTE = 1e9
 _VECTORS = 100  # of the problem's length, that a matrix-free solve holds at its peak
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _ALWAYS_FITS = 1e8  # bytes
+_CHUNK_BYTES = 2**29  # of an accelerator. A solve and its derivative hold up to three chunks
 
 
 @functools.cache
@@ -28,8 +29,16 @@ def capacity() -> float:
     return min(limits)
 
 
+def vector_bytes(length: int, itemsize: int) -> int:
+    return _VECTORS * itemsize * length
+
+
+def chunk_that_fits(bytes_each: float) -> int:
+    return math.ceil(_CHUNK_BYTES / bytes_each)
+
+
 def require_room(unknowns: int, entries: int, itemsize: int) -> None:
-    needed = _VECTORS * itemsize * max(unknowns, entries)
+    needed = vector_bytes(max(unknowns, entries), itemsize)
     if needed > _ALWAYS_FITS and needed > capacity():
         raise ValueError(
             f"A problem with {unknowns:,} unknowns and {entries:,} constraint entries needs about "

@@ -11,7 +11,9 @@ from jaxtyping import Array, Float
 
 from .._base.numerics import UNROLLED_SIZE, epsilon, small_product, solve_lower, stored
 from .._jax.control import in_any_instance
+from .._jax.device import device
 from .base import Columns, Cone, Rows, Stack, Values
+from .squaring import inverse_steps_by_squaring
 from .tridiagonal import tridiagonal_inverse_steps
 
 Matrices = Float[Array, "members size size"]
@@ -196,11 +198,8 @@ class PSDCone(Cone):
         return self.decompose(vectors)[0]
 
     def inverse_steps(self, vectors: Stack) -> tuple[Array, Array]:
-        return jax.lax.platform_dependent(
-            vectors,
-            cpu=lambda v: tridiagonal_inverse_steps(self.unpack(v)),
-            default=super().inverse_steps,
-        )
+        bounds = tridiagonal_inverse_steps if device().is_cpu else inverse_steps_by_squaring
+        return bounds(self.unpack(vectors))
 
     def log_det(self, points: Stack) -> Array:
         lower = jax.lax.linalg.cholesky(self.unpack(points), symmetrize_input=False)

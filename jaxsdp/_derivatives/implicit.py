@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -18,6 +17,7 @@ from .._base.numerics import Packed, Scalar, Unknowns, join, parts
 from .._base.settings import Settings
 from .._jax.control import select
 from .._jax.derivative_rule import with_derivative
+from .._jax.errors import raise_if
 from .._jax.jaxprs import of_some
 from .._jax.traces import is_traced
 from .._kkt.geometry import Joint
@@ -103,7 +103,7 @@ def _solve(
     result, errors = checked_inverse(local.point, solve, transposed, target)
     refused = solved.success & (jnp.max(errors) > options.most_error)
     if options.throw:
-        return eqx.branched_error_if(result, refused, jnp.argmax(errors), _MESSAGES)
+        return raise_if(result, refused, jnp.argmax(errors), _MESSAGES)
     return jnp.where(refused, jnp.nan, result)
 
 

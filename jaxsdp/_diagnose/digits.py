@@ -5,6 +5,7 @@ again one Newton step on, with another slope at kinks and a larger cut-off. What
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from .._derivatives.error import (
 )
 from .._derivatives.linearization import Linearization
 from .._derivatives.stratum import stratum_at
-from .._jax.sealed import sealed_with_float64
+from .._jax.sealed import sealed
 from .._linear.matrices import hessian_matrix, rotated_jacobian
 from .._linear.pseudoinverse import inverse_spectrum
 from .._model.problem import Problem, Scale
@@ -67,7 +68,7 @@ def _response(problem: Problem, point: tuple, varied: Array) -> tuple[tuple, _Re
     return stepped, _Response(rows, freedom, jnp.any(frame.normal()), errors)
 
 
-@sealed_with_float64
+@functools.partial(sealed, float64=lambda *_: True)
 def _errors(problem: Problem, x: Unknowns, dual: Packed, natural: Scale, start: Scale) -> tuple:
     """Each leaf's relative error and freedom, whether there is a kink, and the shared errors."""
     wide = problem.widened()

@@ -1,6 +1,7 @@
 """The one loop that drives every method: step, judge, record, keep the best."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from .._base.numerics import Packed, Unknowns
 from .._io.display import show_step
 from .._jax.control import select, when
+from .._jax.device import device
 from .._kkt.certificates import checked, may_be_farkas_proof
 from .._kkt.judge import Judgement, judge
 from .._methods.method import Iterate, Method
@@ -111,10 +113,9 @@ class Loop:
             history = _record(history, self.problem, row, now, point)
         return outcome._replace(steps=steps, history=history)
 
-    def _advance(self, carry: Carry) -> Carry:
+    def _looked_at(self, carry: Carry) -> Carry:
+        """Counts the last step, and judges its iterate unless that is surely a passing one."""
         (started, state, outcome), method, task = carry, self.method, self.task
-        # The start passes through the same judge, which is then compiled only once.
-        state = when(started, lambda state: method.step(self.problem, state), state)
         if task.ticket is not None:
             outcome = outcome._replace(halt=poll(task.ticket, outcome.steps))
         stepped, remote = Carry(started, state, outcome), method.is_remote(state, task.tol)
@@ -129,6 +130,7 @@ class Loop:
 
     def _with_verdict(self, carry: Carry) -> Carry:
         (started, state, outcome), method, tol = carry, self.method, self.task.tol
+        state = method.reviewed(self.problem, state)
         now = method.iterate(state)
         point = self._judged(now, outcome.start)
         outcome = self._reported(outcome, now, point, started)
@@ -154,6 +156,14 @@ class Loop:
         unjudged = origin._replace(residual=jnp.full_like(origin.residual, jnp.inf))
         reason = first_code((self.wanted, Code.running), otherwise=Code.stalled)
         first = Carry(jnp.asarray(False), state, self.past._replace(point=unjudged, code=reason))
-        return jax.lax.while_loop(
-            lambda own: own.outcome.code == Code.running, self._advance, first
-        )
+
+        def advance(carry: Carry) -> Carry:
+            started, step = carry.started if device().is_cpu else True, self.method.step
+            state = when(started, functools.partial(step, self.problem), carry.state)
+            return self._looked_at(carry._replace(state=state))
+
+        # On a CPU the start passes through the loop, so that the judge is compiled only once. An
+        # accelerator would wait for the host in each step, to learn whether it is the first.
+        if not device().is_cpu:
+            first = select(self.wanted, self._looked_at(first), first)
+        return jax.lax.while_loop(lambda own: own.outcome.code == Code.running, advance, first)

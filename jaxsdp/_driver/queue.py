@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._base.settings import Settings
+from .._jax.control import in_any_instance
 from .._solution import Code, code, halted
 from .solver import Solver
 from .task import UNLIMITED, Outcome, Task
@@ -69,8 +70,11 @@ class Queue:
     arguments: Callable[[list[Array]], tuple[Solver, Task]]  # of `run`, from an instance's arrays
     batch: list[Array]
     chunk: int
+    mask: Array | None = None  # the instances to solve, if not all
     ticket: Ticket | None = None
-    report: Callable[[Array, Array], Any] | None = None  # takes the count done, and if that is all
+    report: Callable[..., Any] | None = (
+        None  # takes the share done, if that is all, and if it halts
+    )
 
     def _run_chunk(self, indices: Array, limits: Array | None) -> Outcome:
         """`cut_short` marks the instances that only the limits stopped."""
@@ -87,41 +91,58 @@ class Queue:
         return jax.vmap(run_one)([leaf[indices] for leaf in self.batch])
 
     @property
-    def _places(self) -> int:
-        """For the first tries. A last chunk that is not full repeats its last instance."""
-        return math.ceil(len(self.batch[0]) / self.chunk) * self.chunk
+    def _count(self) -> Any:
+        return len(self.batch[0]) if self.mask is None else jnp.sum(self.mask, dtype=jnp.int32)
+
+    def _rounded(self, count: Any) -> Any:
+        return (count + self.chunk - 1) // self.chunk * self.chunk
 
     def _goes_on(self, state: _State) -> Array:
-        return (state.head < state.tail) & (state.halt == Code.running)
+        """Queues that run side by side end together: one that is done repeats its last instance."""
+        return in_any_instance((state.head < state.tail) & (state.halt == Code.running))
 
     def _advance(self, state: _State) -> _State:
-        (order, head, tail, limits, outcomes, halt), chunk = state, self.chunk
-        indices = order[jnp.minimum(head + jnp.arange(chunk), tail - 1)]
-        if min(chunk, self._places // chunk) < _SETTINGS.least:
+        (order, head, tail, limits, outcomes, _), chunk = state, self.chunk
+        indices, firsts = (
+            order[jnp.minimum(head + jnp.arange(chunk), tail - 1)],
+            self._rounded(self._count),
+        )
+        if min(chunk, len(order) // (2 * chunk)) < _SETTINGS.least:
             outcome = self._run_chunk(indices, None)
         else:
-            first_try = head < self._places
-            outcome = self._run_chunk(indices, jnp.where(first_try, limits, UNLIMITED))
-            put_off = outcome.cut_short & first_try
+            limited = (head < firsts) & (firsts >= _SETTINGS.least * chunk)
+            outcome = self._run_chunk(indices, jnp.where(limited, limits, UNLIMITED))
+            put_off = outcome.cut_short & limited
             places = jnp.where(put_off, tail + jnp.cumsum(put_off) - 1, len(order))
             order = order.at[places].set(indices, mode="drop")
             tail, limits = tail + jnp.sum(put_off, dtype=jnp.int32), _next_limits(outcome, put_off)
         outcomes = jax.tree.map(lambda all, own: all.at[indices].set(own), outcomes, outcome)
-        halt = halt if self.ticket is None else poll(self.ticket.at[1].set(1), head)
-        after = _State(order, head + chunk, tail, limits, outcomes, halt)
+        after = _State(order, head + chunk, tail, limits, outcomes, self._halt(head))
         if self.report is not None:
-            self.report(self._places - jnp.maximum(tail - after.head, 0), ~self._goes_on(after))
+            left = jnp.maximum(tail - after.head, 0)
+            self.report(1 - left / jnp.maximum(firsts, 1), left == 0, after.halt != Code.running)
         return after
 
-    def solve(self) -> Outcome:
-        count, first = len(self.batch[0]), self.arguments([leaf[0] for leaf in self.batch])[1]
-        order = jnp.minimum(jnp.arange(2 * self._places, dtype=jnp.int32), count - 1)
-        blank = _not_begun(dataclasses.replace(first, ticket=self.ticket), count)
-        head, tail = jnp.int32(0), jnp.int32(self._places)
-        start = _State(order, head, tail, jnp.int32([UNLIMITED] * 2), blank, code(Code.running))
+    def _halt(self, head: Array) -> Array:
+        return code(Code.running) if self.ticket is None else poll(self.ticket.at[1].set(1), head)
+
+    def _first_order(self) -> Array:
+        """A last chunk that is not full repeats its last instance."""
+        places = jnp.arange(2 * self._rounded(len(self.batch[0])), dtype=jnp.int32)
+        order = jnp.minimum(places, self._count - 1)
+        return order if self.mask is None else jnp.argsort(~self.mask).astype(jnp.int32)[order]
+
+    def solve(self, must_begin: ArrayLike = True) -> Outcome:
+        """Unless it `must_begin`, it asks the watch before its first chunk too."""
+        size, first = len(self.batch[0]), self.arguments([leaf[0] for leaf in self.batch])[1]
+        blank = _not_begun(dataclasses.replace(first, ticket=self.ticket), size)
+        head, tail = jnp.int32(0), jnp.int32(self._rounded(self._count))
+        halt = jnp.where(must_begin, code(Code.running), self._halt(head))
+        start = _State(self._first_order(), head, tail, jnp.int32([UNLIMITED] * 2), blank, halt)
         *_, outcomes, halt = jax.lax.while_loop(
             lambda own: self._goes_on(own), lambda own: self._advance(own), start
         )
-        return outcomes._replace(
-            code=jnp.where(outcomes.cut_short, halted(outcomes.code, halt), outcomes.code)
-        )
+        status = jnp.where(outcomes.cut_short, halted(outcomes.code, halt), outcomes.code)
+        if self.mask is not None:
+            status = jnp.where(self.mask, status, code(Code.masked))
+        return outcomes._replace(code=status)

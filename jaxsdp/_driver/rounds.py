@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._base.memory import chunk_that_fits
 from .._jax.chunks import in_chunks
 from .._jax.control import select, when
+from .._jax.device import device
 from .._jax.parts import part
 from .._jax.traces import is_traced
-from .._linear.choice import Linear, is_like_projection
-from .._linear.costs import chunk_size
+from .._linear.choice import Linear, footprint, largest_chunk
+from .._linear.costs import cpu_chunk
 from .._model.problem import Scale
 from .._scaling.at_a_point import measure_scale
 from .loop import judged_start
@@ -89,18 +91,24 @@ class Driver(eqx.Module):
         """Holds the end of a solve against its start, which is judged only if that could matter."""
         return self.plan.after_review(state, judged_start(self.task, state.outcome.start))
 
+    def _chunk_of(self, kind: Kind) -> int | None:
+        """None, unless the chunks of the batch are too large for this method."""
+        problem = self.task.problem
+        usual = footprint(problem, self.linear)
+        most = chunk_that_fits(max(usual, RUNS[kind].dense_bytes(problem, self.linear)))
+        if device().is_cpu and kind in (Kind.convex, Kind.barrier):
+            most = min(most, cpu_chunk(problem, by_products=False))
+        return most if most < largest_chunk(problem, usual) else None
+
     def _round(self, state: State) -> State:
         """Runs one stage. In a batch, the instances that have finished must hold up no loop."""
-        problem, stage, unfinished = self.task.problem, state.stage, self._unfinished(state)
+        stage, unfinished = state.stage, self._unfinished(state)
         state, scale = self._prepared(state)
         for kind in self.plan.kinds:
             wanted = has(stage, kind) & unfinished
             update = functools.partial(self._run, kind, scale, wanted)
-            # Chunks that suit products would make a dense stage reserve far too much memory.
-            if kind in (Kind.convex, Kind.barrier) and is_like_projection(problem):
-                state = in_chunks(wanted, update, state, chunk_size(problem, False))
-            else:
-                state = when(wanted, update, state)
+            most = self._chunk_of(kind)
+            state = in_chunks(wanted, update, state, most) if most else when(wanted, update, state)
         return when(self._prospects(state)[1] & unfinished, self._reviewed, state)
 
     def _in_one_loop(self, state: State) -> Outcome:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 
 from .._base.numerics import Scalar
 from .._jax.parts import part
+from .._linear.choice import dense_bytes, joint_is_dense
+from .._linear.costs import joint_bytes
 from .._methods.method import Method
-from .._model.problem import Scale
+from .._model.problem import Problem, Scale
 from .._scaling.at_a_point import measure_scale, unit_scale
 from .._solution import Code
 from .loop import Loop
@@ -69,6 +71,11 @@ class SingleMethod(Solver):
     @abc.abstractmethod
     def _method(self, tol: Scalar) -> tuple[Method, bool]:
         """With whether it works in automatic units."""
+
+    def _footprint(self, problem: Problem) -> float:
+        """That of the largest matrix that any of them forms."""
+        joint = joint_is_dense(problem, "auto") * joint_bytes(problem)
+        return super()._footprint(problem) + max(joint, dense_bytes(problem, self._linear()))
 
     def _run(self, task: Task) -> Outcome:
         method, scaled = self._method(task.tol)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
+from .._linear.choice import footprint
 from .._model.problem import Problem
 from .task import Outcome, Task
 
@@ -25,6 +26,10 @@ class Solver(eqx.Module):
     def _rescales(self, problem: Problem) -> bool:
         """Whether it may start again, in the units that the point it has reached calls for."""
         return False
+
+    def _footprint(self, problem: Problem) -> float:
+        """The bytes that each instance of a chunk needs."""
+        return footprint(problem, self._linear())
 
     def _linear(self) -> Any:
         """How the derivative of the solution solves its Newton system."""

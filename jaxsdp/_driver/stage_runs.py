@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.settings import Settings
-from .._linear.choice import Linear, stabilized_systems
+from .._linear.choice import Linear, dense_bytes, stabilized_systems
+from .._linear.costs import barrier_bytes, convex_bytes
 from .._methods.augmented_lagrangian import PATIENCE, AugmentedLagrangian, MultiplierMethod
 from .._methods.interior.barrier import Barrier
 from .._methods.interior.convex import PredictorCorrector
 from .._methods.method import Method
 from .._methods.newton import NewtonState, StabilizedNewton, kink_threshold
-from .._model.problem import Scale
+from .._model.problem import Problem, Scale
 from .._scaling.origin import may_be_far
 from .._solution import Phase
 from .loop import Loop
@@ -44,6 +45,11 @@ class StageRun(Run):
     scale: Scale
     wanted: Array
     linear: Linear = static("auto")
+
+    @staticmethod
+    def dense_bytes(problem: Problem, linear: Linear) -> float:
+        """What the method holds in matrices of its own."""
+        return 0
 
     def _loop(self, method: Method, limit: ArrayLike | None) -> Loop:
         state = self.state
@@ -78,6 +84,10 @@ class NewtonRun(StageRun):
 
 
 class ConvexRun(StageRun):
+    @staticmethod
+    def dense_bytes(problem: Problem, linear: Linear) -> float:
+        return convex_bytes(problem)
+
     def loop(self) -> Loop:
         state, problem = self.state, self.task.problem.scaled(self.scale)
         warm = has(state.stage, Start.given) if self.plan.warm else None
@@ -90,6 +100,10 @@ class ConvexRun(StageRun):
 
 
 class BarrierRun(StageRun):
+    @staticmethod
+    def dense_bytes(problem: Problem, linear: Linear) -> float:
+        return barrier_bytes(problem)
+
     def loop(self) -> Loop:
         stage = self.state.stage
         is_restart = has(stage, Variant.deep, Variant.deepest)
@@ -98,6 +112,10 @@ class BarrierRun(StageRun):
 
 
 class LagrangianRun(StageRun):
+    @staticmethod
+    def dense_bytes(problem: Problem, linear: Linear) -> float:
+        return dense_bytes(problem, linear)
+
     def loop(self) -> Loop:
         options = AugmentedLagrangian(
             linear="matrix_free" if self.plan.matrix_free else self.linear

@@ -74,11 +74,12 @@ def show_step(steps: Array, phase: Array | int, *measures: Array) -> None:
         _step_line(np.array(values, float))
 
 
-def show_count(solved: Array, shard: int, total: int, last: Array) -> None:
-    """Redraws the bar of a batch, from the count in one shard of that size."""
+def _draw_bar(solved: Array, total: Array, last: Array) -> None:
+    layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} solved"
+    bar = tqdm.format_meter(int(solved), int(total), 0, _WIDTH, bar_format=layout)
+    _line.write(bar, stays=bool(last))
 
-    def draw(solved: Array, last: Array) -> None:
-        done, layout = int(solved) * total // shard, "{l_bar}{bar}| {n_fmt}/{total_fmt} solved"
-        _line.write(tqdm.format_meter(done, total, 0, _WIDTH, bar_format=layout), stays=bool(last))
 
-    jax.debug.callback(draw, solved, last)
+def show_count(solved: Array, total: Array, last: Array) -> None:
+    """Redraws the bar of a batch."""
+    jax.debug.callback(_draw_bar, solved, total, last)

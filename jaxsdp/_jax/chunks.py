@@ -2,9 +2,10 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
@@ -12,23 +13,30 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 from .control import when
+from .device import device, on_one_shard
 from .flat import split
 from .jaxprs import has_refs, trace
 
 T = TypeVar("T")
 
-_OVERHEAD = 0.2  # what a chunk costs however small, as a share of the work of the largest
+
+def _shards(size: int) -> int:
+    return 1 if size % device().shards else device().shards
 
 
-def takes_chunks() -> bool:
-    """A GPU wants the whole batch at once, and a gather would join a batch that is split."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+def _by_shards(function: Callable[[T], list[Array]], batch: T) -> list[Array]:
+    """Gathering a chunk from all of a batch that is split over devices would join it on each."""
+    size = len(jax.tree.leaves(batch)[0])
+    if (shards := _shards(size)) == 1:
+        return function(batch)
+    parts = jax.tree.map(lambda own: own.reshape(shards, size // shards, *own.shape[1:]), batch)
+    with on_one_shard():
+        return [own.reshape(size, *own.shape[2:]) for own in jax.vmap(function)(parts)]
 
 
 def even_chunk(size: int, most: int) -> int:
-    """The size of chunk that wastes least, between filling up the last and having more of them."""
-    overhead = _OVERHEAD * most
-    return min(range(most, 0, -1), key=lambda own: math.ceil(size / own) * (own + overhead))
+    """The size that makes the fewest chunks, and leaves the least room in the last."""
+    return math.ceil(size / math.ceil(size / most))
 
 
 def _with_rule(function: Callable, rule: Callable, jaxpr: Any) -> Callable:
@@ -37,6 +45,51 @@ def _with_rule(function: Callable, rule: Callable, jaxpr: Any) -> Callable:
     own = custom_vmap(function)
     own.def_vmap(rule)
     return own
+
+
+def mapped_in_chunks(function: Callable, axes: Sequence, inputs: Sequence, most: int) -> list:
+    """`vmap` over the first axis of some arrays, for a function that may be differentiated."""
+    batch, shared = eqx.partition(list(inputs), [axis == 0 for axis in axes])
+    size = len(jax.tree.leaves(batch)[0])
+    if (each := size // _shards(size)) <= most:
+        return jax.vmap(function, tuple(axes))(*inputs)
+    mapped, chunk = jax.vmap(function, tuple(axes)), even_chunk(each, most)
+    # Reverse mode would otherwise keep the Newton matrices of all the chunks.
+    run = jax.checkpoint(lambda part: mapped(*eqx.combine(part, shared)), prevent_cse=False)
+    return _by_shards(lambda own: over_chunks(run, own, chunk), batch)
+
+
+def over_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
+    """`function` of each chunk in turn. A last one that is not full repeats its last instance."""
+    size = len(jax.tree.leaves(batch)[0])
+
+    def chunks(leaf: Array) -> Array:
+        if padding := -size % chunk:
+            leaf = jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, axis=0)])
+        return leaf.reshape(len(leaf) // chunk, chunk, *leaf.shape[1:])
+
+    results = jax.lax.map(function, jax.tree.map(chunks, batch))
+    return jax.tree.map(lambda own: jax.lax.collapse(own, 0, 2)[:size], results)
+
+
+def _as_one_batch(
+    rule: Callable, jaxpr: Any, size: int, mapped: list[bool], *inputs: Array
+) -> tuple:
+    """Applies a `rule` for one axis. Under another `vmap`, the two axes become that one."""
+
+    def nested(outer: int, more: list[bool], *inputs: Array) -> tuple:
+        def merged(array: Array, *has_axes: bool) -> Array:
+            array = jnp.expand_dims(array, [axis for axis in (0, 1) if not has_axes[axis]])
+            return jax.lax.collapse(jnp.broadcast_to(array, (outer, size, *array.shape[2:])), 0, 2)
+
+        triples = list(zip(inputs, more, mapped, strict=True))
+        either = [any(own[1:]) for own in triples]
+        flat = [merged(*own) if any(own[1:]) else own[0] for own in triples]
+        results, everywhere = _as_one_batch(rule, jaxpr, outer * size, either, *flat)
+        return [own.reshape(outer, size, *own.shape[1:]) for own in results], everywhere
+
+    results = _with_rule(lambda *own: rule(size, mapped, *own), nested, jaxpr)(*inputs)
+    return results, [True] * len(results)
 
 
 def scheduled(function: Callable[..., T], arguments: tuple, most: int, schedule: Callable) -> T:
@@ -55,10 +108,9 @@ def scheduled(function: Callable[..., T], arguments: tuple, most: int, schedule:
     jaxpr, constants = trace(flat, arrays)
     run = jaxpr_as_fun(jaxpr)
 
-    def rule(size: int, mapped: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
-        everywhere = [True] * len(jaxpr.out_avals)
-        if size <= most or not takes_chunks():
-            return jax.vmap(run, [0 if own else None for own in mapped])(*inputs), everywhere
+    def batched(size: int, mapped: list[bool], *inputs: Array) -> list[Array]:
+        if (each := size // _shards(size)) <= most:
+            return jax.vmap(run, [0 if own else None for own in mapped])(*inputs)
         constants, pairs = inputs[: -len(arrays)], list(zip(inputs, mapped, strict=True))
 
         def traced(*arguments: Any) -> T:
@@ -68,21 +120,24 @@ def scheduled(function: Callable[..., T], arguments: tuple, most: int, schedule:
             own = iter(instance)
             return form.tree([next(own) if axis else x for x, axis in pairs[len(constants) :]])
 
-        batch = [array for array, has_axis in pairs if has_axis]
-        return split(schedule(traced, arguments_of, batch, even_chunk(size, most)))[0], everywhere
+        def queue(batch: list[Array]) -> list[Array]:
+            return split(schedule(traced, arguments_of, batch, even_chunk(each, most)))[0]
 
+        return _by_shards(queue, [array for array, has_axis in pairs if has_axis])
+
+    rule = functools.partial(_as_one_batch, batched, jaxpr)
     return forms[0].tree(_with_rule(lambda *inputs: run(*inputs), rule, jaxpr)(*constants, *arrays))
 
 
-def _by_chunks(update: Callable, wanted: Array, values: list[Array], most: int) -> list[Array]:
-    """`update(indices, values)` for the instances that are `wanted`."""
+def _by_chunks(update: Callable, wanted: Array, constants: list, values: list, most: int) -> list:
+    """`update(constants, values)` for the instances that are `wanted`."""
     chunk, needy = even_chunk(len(wanted), most), jnp.count_nonzero(wanted)
     order = jnp.argsort(~wanted)
 
     def advance(index: Array, values: list[Array]) -> list[Array]:
         # A last chunk that is not full repeats its last instance.
         indices = order[jnp.minimum(index * chunk + jnp.arange(chunk), needy - 1)]
-        results = update(indices, [value[indices] for value in values])
+        results = update(*jax.tree.map(lambda own: own[indices], (constants, values)))
         return [value.at[indices].set(own) for value, own in zip(values, results, strict=True)]
 
     return jax.lax.fori_loop(0, (needy + chunk - 1) // chunk, advance, values)
@@ -96,16 +151,18 @@ def _batched(run: Callable, most: int, size: int, mapped: list, *arguments: Any)
     axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped)
     everywhere = [True] * len(arguments[2])
     # What the update makes of its closure alone would be computed again for each chunk.
-    if size <= most or not any(mapped[1]) or not takes_chunks():
+    if size // _shards(size) <= most or not any(mapped[1]):
         return jax.vmap(functools.partial(_alone, run), axes)(*arguments), everywhere
     wanted, values = jax.vmap(lambda wanted, _, leaves: (wanted, leaves), axes)(*arguments)
 
-    def some(indices: Array, values: list[Array]) -> list[Array]:
-        pairs = zip(arguments[1], mapped[1], strict=True)
-        own = [array[indices] if has_axis else array for array, has_axis in pairs]
+    constants, shared = eqx.partition(list(arguments[1]), list(mapped[1]))
+
+    def update(constants: list, values: list[Array]) -> list[Array]:
+        own = eqx.combine(constants, shared)
         return jax.vmap(run, (*axes[1], *[0] * len(values)))(*own, *values)
 
-    return _by_chunks(some, wanted, values, most), everywhere
+    batch = wanted, constants, values
+    return _by_shards(lambda own: _by_chunks(update, *own, most), batch), everywhere
 
 
 def in_chunks(wanted: Array, update: Callable[[T], T], value: T, most: int) -> T:

@@ -9,6 +9,7 @@ import numpy as np
 from equinox.internal import unvmap_any as in_any_instance
 from jaxtyping import Array, ArrayLike
 
+from .device import device
 from .primitives import scalar_primitive
 from .traces import is_traced
 
@@ -45,3 +46,19 @@ def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
         lambda value: value,
         value,
     )
+
+
+def when_cheap(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
+    """`when`, for an update that costs an accelerator less than its wait for the host would."""
+    if device().is_cpu:
+        return when(condition, update, value)
+    return select(condition, update(value), value)
+
+
+def repeat_cheap(goes_on: Callable[[T], Array], update: Callable[[T], T], value: T, most: int) -> T:
+    """A `while_loop` of such updates, which ends after `most` of them."""
+    if device().is_cpu:
+        return jax.lax.while_loop(goes_on, update, value)
+    for _ in range(most):
+        value = select(goes_on(value), update(value), value)
+    return value

@@ -37,8 +37,10 @@ def split(tree: PyTree) -> tuple[list[Array], Form]:
 class Flat:
     """Takes the arrays of arguments of one form, and returns those of the result."""
 
-    def __init__(self, function: Callable, arguments: Form):
-        self.name, self._forms = function.__qualname__, []
+    directions = 0  # none of them is a tangent
+
+    def __init__(self, function: Callable, arguments: Form, footprint: float):
+        self.name, self.footprint, self._forms = function.__qualname__, footprint, []
         forms = self._forms
 
         def flat(*arrays: Array) -> list[Array]:
@@ -57,7 +59,9 @@ class Flat:
         return self._forms[0].tree(results)
 
 
-def flattened(function: Callable, arrays: Sequence, form: Form, x64: bool | None) -> Flat:
+def flattened(
+    function: Callable, arrays: Sequence, form: Form, x64: bool | None, footprint: Callable = int
+) -> Flat:
     """Equal calls share one."""
     types = tuple((array.shape, array.dtype) for array in arrays)
-    return recent((function, form, types, x64), lambda: Flat(function, form))
+    return recent((function, form, types, x64), lambda: Flat(function, form, footprint()))

@@ -7,7 +7,6 @@ of a sealed function is the sealed transformation, so this holds for its derivat
 """
 
 import contextlib
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -24,28 +23,26 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from .caches import recent
+from .device import device, lowering_for
 from .flat import flattened, split
 from .interpreter.executable import Executable
 from .interpreter.registry import CALLS
-from .jaxprs import Equation, Jaxpr, effects, is_float, of_some, plain_type
+from .jaxprs import Equation, Jaxpr, effects, is_float, plain_type
 from .primitives import add_rules, is_zero, zero_tangent
 from .serial_lapack import with_serial_lapack
 from .traces import readable
+from .transformed import Cotangents, Mapped, Tangents
 from .versions import while_running
 
 T = TypeVar("T")
-
-_HAVE_FLOAT64 = "cpu", "gpu", "cuda", "rocm"
 
 _primitive = Primitive("jaxsdp_sealed")
 _primitive.multiple_results = True
 
 
 @contextlib.contextmanager
-def inside(x64: bool | None, platform: str | None = None) -> Iterator[None]:
-    """With `x64` None, float64 is there if the platform computes in it."""
-    if x64 is None:
-        x64 = (platform or jax.default_backend()) in _HAVE_FLOAT64
+def inside(x64: bool | None) -> Iterator[None]:
+    """With `x64` None, float64 is there if the device computes in it."""
     with (
         while_running(),
         readable(),
@@ -54,7 +51,7 @@ def inside(x64: bool | None, platform: str | None = None) -> Iterator[None]:
         jax.debug_nans(False),  # a failed Cholesky factor is how a method learns the inertia
         jax.debug_infs(False),
         jax.disable_jit(False),
-        jax.enable_x64(x64),
+        jax.enable_x64(not device().is_tpu if x64 is None else x64),
         jax.sharding.use_abstract_mesh(AbstractMesh((), ())),
     ):
         yield
@@ -82,25 +79,40 @@ def _bind(function: Callable, inputs: Sequence[Array], x64: bool | None) -> list
     return _primitive.bind(*inputs, function=function, x64=x64, name=name)
 
 
-def sealed(function: Callable[..., T], float64: bool = False) -> Callable[..., T]:
-    """Seals a function of pytrees. It may close over no traced value."""
+def x64_setting(float64: bool) -> bool | None:
+    """For `inside`: JAX's own, or with `float64` on wherever the device has it."""
+    return jax.enable_x64.value or (None if float64 else False)
+
+
+def sealed(
+    function: Callable[..., T],
+    float64: Callable[..., bool] = lambda *_: False,
+    footprint: Callable[..., float] = lambda *_: 0,
+) -> Callable[..., T]:
+    """Seals a function of pytrees. It may close over no traced value.
+
+    The others are functions of its arguments too. `float64` lets it use that inside, whatever JAX's
+    setting: it reads `jax.enable_x64.value` to find out, and must return the same types either way.
+    `footprint` is the bytes that it needs with its derivative, by which `vmap` sizes its chunks.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        x64 = jax.enable_x64.value or (None if float64 else False)
-        arrays, form = split(arguments)
-        flat = flattened(function, arrays, form, x64)
+        x64, (arrays, form) = x64_setting(float64(*arguments)), split(arguments)
+        flat = flattened(function, arrays, form, x64, lambda: footprint(*arguments))
         return flat.tree(_bind(flat, arrays, x64)) if arrays else function(*arguments)
 
     return call
 
 
-def sealed_with_float64(function: Callable[..., T]) -> Callable[..., T]:
-    """Lets the function use float64 inside, whatever JAX's setting, on a device that has it.
-
-    It reads `jax.enable_x64.value` to find out, and must return the same types either way.
-    """
-    return sealed(function, float64=True)
+def is_compiled(function: Any, *arguments: Any) -> bool:
+    """Whether a call of a sealed function will run compiled code. If that is due, it compiles."""
+    x64, (arrays, form) = x64_setting(False), split(arguments)
+    own = executable(
+        flattened(function.__wrapped__, arrays, form, x64), [*map(jax.typeof, arrays)], x64
+    )
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        return own.compiled(arrays) is not None
 
 
 @sealed
@@ -133,7 +145,7 @@ def executable(
             jaxpr = jax.make_jaxpr(function)(*itertools.starmap(jax.ShapeDtypeStruct, types))
         return Executable(jaxpr, function, functools.partial(_jitted, jit, x64))
 
-    return recent((function, types, x64), traced)
+    return recent((function, types, x64, device()), traced)
 
 
 def device_of(arrays: Sequence) -> Any:
@@ -181,22 +193,6 @@ def _call(equation: Equation) -> tuple[Jaxpr, range]:
     return executable(options["function"], types, options["x64"]).jaxpr, range(len(types))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Transformed:
-    """`transform(function, *options, *arrays)`, as a function of the arrays that has a hash."""
-
-    transform: Callable
-    function: Any
-    options: tuple
-
-    @property
-    def name(self) -> str:
-        return self.function.name
-
-    def __call__(self, *arrays: Array) -> list[Array]:
-        return self.transform(self.function, *self.options, *arrays)
-
-
 def _lower(
     context: Any, *inputs: Any, function: Callable, x64: bool | None, name: str, platform: str
 ) -> Any:
@@ -204,17 +200,10 @@ def _lower(
     avals_in = [plain_type(kind).update(weak_type=False) for kind in context.avals_in]
     plain = context.replace(avals_in=avals_in, avals_out=[*map(plain_type, context.avals_out)])
     plain = with_serial_lapack(plain) if platform == "cpu" else plain
-    with inside(x64, platform):
+    with lowering_for(platform, context), inside(x64):
         results = mlir.lower_fun(function)(plain, *inputs)
     context.set_tokens_out(plain.tokens_out)
     return results
-
-
-def _tangents(function: Callable, moving: tuple[int, ...], *arrays: Array) -> list[Array]:
-    inputs, tangents = arrays[: -len(moving)], arrays[-len(moving) :]
-    point = tuple(inputs[index] for index in moving)
-    values, changes = jax.jvp(of_some(function, inputs, moving), point, tangents)
-    return [change for value, change in zip(values, changes, strict=True) if is_float(value)]
 
 
 def _jvp(
@@ -223,22 +212,9 @@ def _jvp(
     """The tangents are a call of their own, so reverse mode stores nothing but the inputs."""
     values = _bind(function, inputs, x64)
     moving = tuple(i for i, tangent in enumerate(tangents) if not is_zero(tangent))
-    derivative = _Transformed(_tangents, function, (moving,))
+    derivative = Tangents(function, moving)
     changes = iter(_bind(derivative, [*inputs, *(tangents[i] for i in moving)], x64))
     return values, [next(changes) if is_float(value) else zero_tangent(value) for value in values]
-
-
-def _cotangents(function: Callable, types: tuple, used: tuple[int, ...], *arrays: Array) -> list:
-    """The transpose in the inputs that have a type. The others come first, then the cotangents."""
-    given = iter(arrays)
-    inputs = [next(given) if kind is None else kind for kind in types]
-    linear = [index for index, kind in enumerate(types) if kind is not None]
-
-    def restricted(*values: Array) -> list[Array]:
-        outputs = of_some(function, inputs, linear)(*values)
-        return [outputs[index] for index in used]
-
-    return list(jax.linear_transpose(restricted, *(types[index] for index in linear))(list(given)))
 
 
 def _transpose(
@@ -249,13 +225,9 @@ def _transpose(
         return [None] * len(inputs)
     types = tuple(plain_type(x.aval) if ad.is_undefined_primal(x) else None for x in inputs)
     known = [x for x in inputs if not ad.is_undefined_primal(x)]
-    transposed = _Transformed(_cotangents, function, (types, used))
+    transposed = Cotangents(function, types, used)
     results = iter(_bind(transposed, [*known, *(cotangents[index] for index in used)], x64))
     return [None if kind is None else next(results) for kind in types]
-
-
-def _mapped(function: Callable, axes: tuple, *inputs: Array) -> list[Array]:
-    return jax.vmap(function, axes)(*inputs)
 
 
 def _batch(
@@ -266,7 +238,7 @@ def _batch(
     axes = tuple(None if axis is None else 0 for axis in axes)
 
     def run(*inputs: Array) -> list[Array]:
-        return _bind(_Transformed(_mapped, function, (axes,)), inputs, x64)
+        return _bind(Mapped(function, axes, len(inputs[axes.index(0)])), inputs, x64)
 
     sharding = jax.typeof(inputs[axes.index(0)]).sharding
     if split := sharding.spec[0]:

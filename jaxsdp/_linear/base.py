@@ -9,12 +9,16 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._base.numerics import Packed, Scalar, Unknowns
+from .._base.numerics import Packed, Scalar, Unknowns, epsilon
 from .._cones.product import Frame
 from .._model.problem import Model, Problem
 from .matrices import Square
+
+_LIFT_GROWTH = 30  # after a failure: few tries, and no more than needed by much
 
 
 class Factor(abc.ABC):
@@ -50,6 +54,9 @@ class DirectFactor(Factor):
     @abc.abstractmethod
     def with_raised_pivots(self, amounts: Array) -> "DirectFactor": ...
 
+    def for_many_solves(self) -> "DirectFactor":
+        return self
+
     def solve(self, target: Array, tolerance: ArrayLike) -> tuple[Array, Array]:
         return self.inverse(target), self.inertia().definite
 
@@ -67,8 +74,28 @@ class AssembledMatrix(Matrix):
     def factor(self, shift: ArrayLike = 0.0) -> DirectFactor: ...
 
     @abc.abstractmethod
-    def semidefinite_factor(self, shift: ArrayLike = 0.0) -> DirectFactor:
-        """Of the matrix plus diag(shift), which is known to be semidefinite but for rounding."""
+    def lifted_factor(self, shift: ArrayLike, lift: ArrayLike) -> DirectFactor:
+        """Of the matrix plus diag(shift), with each diagonal entry raised by this share."""
+
+    def semidefinite_factor(
+        self, shift: ArrayLike = 0.0, first: DirectFactor | None = None
+    ) -> DirectFactor:
+        """The same for a matrix that is semidefinite but for rounding, with the lift that it needs.
+
+        The `first` try has a lift of epsilon. It is apart, as a batched loop copies matrices.
+        """
+        least = jnp.asarray(epsilon(dtype := self.diagonal().dtype), dtype)
+
+        def attempt(carry: tuple) -> tuple:
+            lift = _LIFT_GROWTH * carry[1]
+            return self.lifted_factor(shift, lift), lift
+
+        def failed(carry: tuple) -> Array:
+            factor, lift = carry
+            return ~factor.inertia().definite & (_LIFT_GROWTH * lift < 1)
+
+        first = first or self.lifted_factor(shift, least)
+        return jax.lax.while_loop(failed, attempt, (first, least))[0]
 
     @abc.abstractmethod
     def accurate_factor(self, rough: DirectFactor, shift: Array) -> DirectFactor:

@@ -4,11 +4,12 @@ import dataclasses
 import functools
 from typing import Literal, get_args
 
-from .._base.memory import GIGABYTE
+from .._base.memory import GIGABYTE, chunk_that_fits, vector_bytes
+from .._jax.device import device
 from .._model.problem import Problem
 from .base import Backend
 from .constant import constant_backend
-from .costs import MEMORY_LIMIT, chunk_size, newton_bytes, newton_flops, product_flops
+from .costs import MEMORY_LIMIT, cpu_chunk, joint_bytes, newton_bytes, newton_flops, product_flops
 from .dense import dense
 from .jacobian import ConstantJacobian
 from .matrices import coefficients_of
@@ -25,7 +26,6 @@ _SMALLEST_PROJECTION = 12  # unknowns: below this a factor beats even one iterat
 _MOST_COEFFICIENTS = 2**14  # a larger matrix may be slower than the function that it stands for
 _COSTLY_HESSIAN = 400  # unknowns
 _LARGEST_JOINT = 600  # the side of dF, whose QR decomposition costs more than a Cholesky factor
-_JOINT_COPIES = 8.0  # that a dense step holds at once
 
 
 def check_linear(linear: str) -> None:
@@ -54,11 +54,6 @@ def is_like_projection(problem: Problem) -> bool:
         and is_exact_for_projections(structure)
         and len(structure.direct_columns) == problem.size >= _SMALLEST_PROJECTION
     )
-
-
-def cpu_chunk(problem: Problem) -> int:
-    """How many instances of a batch a CPU should solve at once."""
-    return chunk_size(problem, by_products=is_like_projection(problem))
 
 
 def as_arrays(problem: Problem) -> Problem:
@@ -124,5 +119,28 @@ def joint_is_dense(problem: Problem, linear: Linear) -> bool:
     """The same choice for dF, whose side is the unknowns and the constraints together."""
     side = problem.size + problem.cone.dimension
     if linear == "dense":
-        require_memory(_JOINT_COPIES * problem.dtype.itemsize * side**2, problem, _CURE)
+        require_memory(joint_bytes(problem), problem, _CURE)
     return linear == "dense" or (linear == "auto" and side <= _LARGEST_JOINT)
+
+
+def dense_bytes(problem: Problem, linear: Linear, side: type[Side] = InUnknowns) -> float:
+    """What a Newton step holds in matrices."""
+    dense = linear == "dense" or is_dense(problem, linear, side)
+    return dense * newton_bytes(problem, side)
+
+
+def footprint(problem: Problem, linear: Linear) -> float:
+    """The bytes of a Newton step of `Auto`, and so of a derivative, with all its vectors."""
+    vectors = vector_bytes(max(problem.size, problem.cone.dimension), problem.dtype.itemsize)
+    widening = 2 if problem.dtype.itemsize == 4 and problem.structure.upcasts else 1
+    return widening * (vectors + dense_bytes(problem, linear, smaller_side(problem.structure)))
+
+
+def largest_chunk(problem: Problem, bytes_each: float) -> int:
+    """How many instances a device should solve at once: an accelerator, all that fit."""
+    fitting = chunk_that_fits(bytes_each)
+    return (
+        min(fitting, cpu_chunk(problem, is_like_projection(problem)))
+        if device().is_cpu
+        else fitting
+    )

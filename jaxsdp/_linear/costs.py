@@ -12,7 +12,7 @@ MEMORY_LIMIT = 2e9
 LARGEST_SIDE = 5000  # past this, one factor takes seconds
 _LARGEST_BARRIER = 3000  # unknowns: that method takes more steps, and two factors in each
 
-_MATRIX_COPIES, _JACOBIAN_COPIES = 4.0, 6.0  # that a dense step holds at once
+_MATRIX_COPIES, _JACOBIAN_COPIES, _JOINT_COPIES = 4.0, 6.0, 8.0  # that a dense step holds at once
 _PASS_FLOPS = 20.0  # what a pass over memory costs for each entry
 _PAIR_FLOPS = 150.0  # and what a gathered and scattered product does
 _SPECTRAL_ROTATIONS = 20  # what a step's decompositions and products cost, in rotations
@@ -62,6 +62,11 @@ def newton_bytes(problem: Problem, side: type[Side] = InUnknowns) -> float:
     return _bytes(problem, size, cone.dimension)
 
 
+def joint_bytes(problem: Problem) -> float:
+    """The same for a decomposition of dF, whose side is the unknowns and constraints together."""
+    return _JOINT_COPIES * problem.dtype.itemsize * (problem.size + problem.cone.dimension) ** 2
+
+
 def is_polish_cheap(problem: Problem) -> bool:
     """Whether a Newton step costs no more than a few of the predictor-corrector.
 
@@ -105,14 +110,19 @@ def _step_flops(problem: Problem, by_products: bool) -> float:
     return _STEP_PRODUCTS * product_flops(problem) + factor
 
 
-def chunk_size(problem: Problem, by_products: bool) -> int:
-    """How many instances give a step enough work to hide the overhead of its kernels."""
-    return int(min(_CHUNK_FLOPS / _step_flops(problem, by_products) + 1, _LARGEST_CHUNK))
+def _data_flops(problem: Problem) -> float:
+    data = sum(array.size for own in problem.parameters for array in own)
+    return _STEP_PRODUCTS * _PASS_FLOPS * data
+
+
+def cpu_chunk(problem: Problem, by_products: bool, with_data: bool = False) -> int:
+    """Enough instances to hide the overhead of a step's kernels."""
+    flops = _step_flops(problem, by_products) + with_data * _data_flops(problem)
+    return int(min(_CHUNK_FLOPS / flops + 1, _LARGEST_CHUNK))
 
 
 def has_brief_steps(problem: Problem) -> bool:
     """Whether a compiled step takes about a millisecond at most."""
     if problem.structure.f.repeats or problem.structure.g.repeats:
         return False
-    data = sum(array.size for own in problem.parameters for array in own)
-    return _step_flops(problem, False) + _STEP_PRODUCTS * _PASS_FLOPS * data <= _BRIEF_FLOPS
+    return _step_flops(problem, False) + _data_flops(problem) <= _BRIEF_FLOPS

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Packed, Scalar, epsilon, norm, solve_lower, stored
+from .._jax.device import device
 from .base import AssembledMatrix, DirectFactor, Inertia, Jacobian, System
 from .matrices import Square, hessian_matrix, rotated_jacobian
 
 _LIFT = 8  # the rounding error of a pivot, in epsilons of its diagonal entry
-_LIFT_GROWTH = 30  # after a failure: few tries, and no more than needed by much
+_LARGEST_INVERTED = (
+    256  # past this side, inverting a factor costs more than the solves that it saves
+)
 
 
 @jax.tree_util.register_dataclass
@@ -20,8 +23,18 @@ class Cholesky(DirectFactor):
     """A matrix LLᵀ, by its factor."""
 
     lower: Square
+    inverted: Square | None = None  # L⁻¹
+
+    def for_many_solves(self) -> "Cholesky":
+        """An accelerator is slow at a triangular solve for one vector, and fast at a product."""
+        size = len(self.lower)
+        if device().is_cpu or size > _LARGEST_INVERTED:
+            return self
+        return Cholesky(self.lower, self.whiten(jnp.eye(size, dtype=self.lower.dtype)))
 
     def inverse(self, target: Array) -> Array:
+        if self.inverted is not None:
+            return self.inverted.T @ (self.inverted @ target)
         return jax.scipy.linalg.cho_solve((self.lower, True), target)
 
     def inertia(self) -> Inertia:
@@ -53,21 +66,9 @@ class DenseMatrix(AssembledMatrix):
         shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + stored(lift), matrix)
         return Cholesky(jax.lax.linalg.cholesky(shifted, symmetrize_input=False))
 
-    def semidefinite_factor(self, shift: ArrayLike = 0.0) -> Cholesky:
+    def lifted_factor(self, shift: ArrayLike, lift: ArrayLike) -> Cholesky:
         diagonal = self.diagonal() + shift
-        unit = jnp.where(diagonal > 0, diagonal, 1)
-
-        def attempt(carry: tuple) -> tuple:
-            _, lift = carry
-            return self.factor(lift * unit + shift), _LIFT_GROWTH * lift
-
-        def failed(carry: tuple) -> Array:
-            factor, lift = carry
-            return ~factor.inertia().definite & (lift < 1)
-
-        # The first try is apart, because a batched loop copies its matrices in each pass.
-        first = attempt((None, jnp.asarray(epsilon(unit.dtype), unit.dtype)))
-        return jax.lax.while_loop(failed, attempt, first)[0]
+        return self.factor(lift * jnp.where(diagonal > 0, diagonal, 1) + shift)
 
     def accurate_factor(self, rough: DirectFactor, shift: Array) -> Cholesky:
         """It is as accurate as a QR decomposition of R = √D K would be.
@@ -80,7 +81,9 @@ class DenseMatrix(AssembledMatrix):
         rest = jnp.diag(shift) + (0 if self.hessian is None else self.hessian)
         even = rough.whiten(K.matrix().T * jnp.sqrt(weights))
         whitened = DenseMatrix(even @ even.T + rough.whiten(rough.whiten(rest).T))
-        return Cholesky(rough.lower @ whitened.semidefinite_factor().lower)
+        factor = whitened.semidefinite_factor()
+        assert isinstance(factor, Cholesky)
+        return Cholesky(rough.lower @ factor.lower)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.entries)

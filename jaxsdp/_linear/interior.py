@@ -1,15 +1,15 @@
 """The predictor-corrector's Newton system, on either side, in a Nesterov–Todd frame."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base.numerics import Packed, Scalar, Unknowns, epsilon, join, largest, parts
 from .._base.settings import Settings
 from .._cones.product import Frame
-from .._jax.control import when
+from .._jax.control import repeat_cheap, when, when_cheap
 from .base import DirectFactor
 from .costs import MEMORY_LIMIT, newton_bytes
 from .jacobian import ConstantJacobian
@@ -66,22 +66,28 @@ class InteriorSystem:
         settings, rounding = _Settings.of(weights.dtype), epsilon(weights.dtype)
         matrix = self._K.assemble(weights, one_in_cones=True).plus(hessian)
         diagonal = matrix.diagonal()
-        factor = matrix.semidefinite_factor(memory.frozen * diagonal)
-        null = factor.inertia().pivots < rounding**settings.null_pivot * diagonal
-        repeated = memory.search & null
-        frozen = memory.frozen | repeated
+        shift, least = memory.frozen * diagonal, rounding**settings.null_pivot * diagonal
 
-        def improved(factor: DirectFactor) -> DirectFactor:
+        def repeated(factor: DirectFactor) -> Array:
+            return memory.search & (factor.inertia().pivots < least)
+
+        def improved(frozen: Array, factor: DirectFactor) -> DirectFactor:
             ridge = jnp.where(frozen, 1, rounding ** (2 * settings.ridge)) * diagonal
             return matrix.accurate_factor(factor, ridge)
 
-        def mended(factor: DirectFactor) -> DirectFactor:
-            factor = factor.with_raised_pivots(repeated * diagonal)
-            fits = newton_bytes(self._side.problem, type(self._side)) <= MEMORY_LIMIT
-            return when(memory.careful, improved, factor) if fits else factor
+        def mended(_: tuple) -> tuple[DirectFactor, DirectFactor, Array]:
+            rough = matrix.semidefinite_factor(shift, plain)
+            frozen = memory.frozen | repeated(rough)
+            best = rough.with_raised_pivots(repeated(rough) * diagonal)
+            if newton_bytes(self._side.problem, type(self._side)) <= MEMORY_LIMIT:
+                best = when(memory.careful, functools.partial(improved, frozen), best)
+            return rough.for_many_solves(), best.for_many_solves(), frozen
 
-        best = when(memory.careful | jnp.any(repeated), mended, factor)
-        return factor, best, Memory(frozen, jnp.asarray(False), memory.careful)
+        plain = matrix.lifted_factor(shift, rounding)
+        amiss = memory.careful | ~plain.inertia().definite | jnp.any(repeated(plain))
+        ready = plain.for_many_solves()
+        rough, best, frozen = when(amiss, mended, (ready, ready, memory.frozen))
+        return rough, best, Memory(frozen, jnp.asarray(False), memory.careful)
 
     def solve(
         self, target: Packed, right: tuple[Packed, Array], tolerance: Scalar | None = None
@@ -100,16 +106,16 @@ class InteriorSystem:
 
         def goes_on(last: Solved) -> Array:
             assert tolerance is not None
-            within = last.passes < _Settings.of(target.dtype).passes
-            return (last.passes == 0) | (within & (largest(last.error) > tolerance))
+            return (last.passes == 0) | ((last.passes < most) & (largest(last.error) > tolerance))
 
+        most = _Settings.of(target.dtype).passes
         start = Solved(0 * right[1], unmoved, K.vjp(unmoved) - right[1], jnp.int32(0))
         if tolerance is None:
             return refine(start)
         # The accurate factor moves far in flat directions, and the rounding of that move leaves an
         # error in the stiff ones. The plain factor hardly moves in the first, so it can mend that.
-        solved = jax.lax.while_loop(goes_on, refine, start)
-        return when(self.memory.careful, lambda last: refine(last, self._rough), solved)
+        solved = repeat_cheap(goes_on, refine, start, most)
+        return when_cheap(self.memory.careful, lambda last: refine(last, self._rough), solved)
 
     def null_vector(self, force: Array) -> Array:
         """The u with Ku = 0 and no curvature that a force on the frozen entries brings about."""

@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._base.memory import chunk_that_fits
 from .._base.numerics import Scalar, join, norm, parts
 from .._base.settings import Settings, by_precision
 from .._jax.chunks import in_chunks
 from .._jax.control import select
+from .._jax.device import device
 from .._kkt.geometry import Joint
+from .costs import joint_bytes
 from .pseudoinverse import pseudoinverse
 from .stabilized import StabilizedSystem
 
@@ -103,4 +106,5 @@ def least_norm(
     start = _Attempt(jnp.int32(0), target, 0 * target, target, jnp.asarray(False), refines)
     end = jax.lax.while_loop(lambda a: a.goes_on & (a.rounds < settings.rounds), advance, start)
     failed = wanted & ~end.solved
-    return in_chunks(failed, general, jnp.where(failed, target, end.solution), 1)
+    most = 1 if device().is_cpu else chunk_that_fits(joint_bytes(system.problem))
+    return in_chunks(failed, general, jnp.where(failed, target, end.solution), most)

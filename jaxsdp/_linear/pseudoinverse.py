@@ -10,14 +10,12 @@ from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Operator, Scalar, divide, epsilon, largest, norm
 from .._base.settings import Settings
-from .._jax.chunks import takes_chunks
 from .._jax.control import when
 from .matrices import Square, images
 
 
 class _Settings(Settings):
     largest_dense: int = 3000  # past this side, an eigendecomposition takes many seconds
-    largest_at_once: int = 1500  # and where each instance of a batch reserves the memory for one
     rounding: float = 8  # the error of an eigenvalue, in epsilons of the largest
     iterations: int = 200
     entries: int = 2**18  # of the directions that are kept: their memory is reserved in any case
@@ -112,7 +110,7 @@ def pseudoinverse(
     until the residual is `goal`. If that fails, the result is NaN.
     """
     cutoff = jnp.where(regular, 0, cutoff)
-    if len(target) > (_SETTINGS.largest_dense if takes_chunks() else _SETTINGS.largest_at_once):
+    if len(target) > _SETTINGS.largest_dense:
         return _by_products(apply, precondition, target, cutoff, goal)
     matrix = images(apply, len(target), target.dtype)
 

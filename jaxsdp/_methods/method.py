@@ -57,3 +57,7 @@ class Method(abc.ABC):
         None if the method never knows that. One that does serves only affine constraints.
         """
         return None
+
+    def reviewed(self, problem: Problem, state: Any) -> Any:
+        """The state after any test that is too rare to be part of a step, before it is judged."""
+        return state

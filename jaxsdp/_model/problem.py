@@ -143,9 +143,8 @@ class Problem(eqx.Module):
         """The same problem in float64, if it is in float32 and the device and the memory allow."""
         structure = self.structure
         wanted = self.dtype == np.float32 and self.size + self.cone.dimension <= _LARGEST_WIDENED
-        if not (
-            wanted and jax.enable_x64.value and structure.f.can_widen and structure.g.can_widen
-        ):
+        possible = jax.enable_x64.value and structure.f.can_widen and structure.g.can_widen
+        if not (structure.upcasts and wanted and possible):
             return self
         f, g, dtype = structure.f.widened(), structure.g.widened(), np.dtype(np.float64)
         tight = structure.tight and structure.tight.widened()

@@ -31,6 +31,7 @@ class Structure:
     data_epsilon: float  # that of the user's precision, whatever the solve computes in
     tight: Program | None = None  # from the user's unknowns to the hidden ones, if there are atoms
     is_exact: bool = True  # it is proved that hidden unknowns gain nothing by exceeding their atoms
+    upcasts: bool = True  # a problem in float32 may be solved in float64
 
     @property
     def hints(self) -> Hint:

@@ -56,6 +56,7 @@ class Executable:
     def __init__(self, jaxpr: Jaxpr, function: Callable, jit: Callable[..., Any]):
         self.jaxpr, self._jit, self._gains, self._costliest = jaxpr, jit, 0.0, 0.0
         self._tier, self._evaluator = Tier(function, opened(jaxpr)[0].eqns), Evaluator(jaxpr)
+        self._is_hasty = False  # it was compiled without XLA's optimisations
 
     def _compile(self, tier: Tier, inputs: Sequence, **options: Any) -> Callable | None:
         """XLA cannot be interrupted, so it works in a thread that need not be waited for."""
@@ -73,13 +74,17 @@ class Executable:
     def compiled(self, inputs: Sequence, required: bool = False) -> Callable | None:
         """The compiled function, or None if this call is to be `interpreted`."""
         tier = self._tier
-        if tier.compiled is None:
+        if tier.compiled is None or (self._is_hasty and _forced.get()):
             if required or has_refs(self.jaxpr):
                 tier.compiled = self._jit(tier.function)
             elif _forced.get():
-                tier.compiled = self._compile(tier, inputs)
+                tier.compiled, self._is_hasty = self._compile(tier, inputs) or tier.compiled, False
             elif tier.is_repaid_by(self._gains):
-                tier.compiled = self._compile(tier, inputs, **compiler_options(self._costliest))
+                options = compiler_options(self._costliest)
+                tier.compiled, self._is_hasty = (
+                    self._compile(tier, inputs, **options),
+                    bool(options),
+                )
             if tier.compiled is not None:
                 self._evaluator = Evaluator(self.jaxpr)  # frees the steps of the old one
         return tier.compiled

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, largest
-from ..._jax.control import select, when
+from ..._jax.control import select, when, when_cheap
 from ..._kkt.certificates import is_ray, may_be_ray
 from ..._linear.dense import DenseMatrix
 from ..._linear.interior import Memory
@@ -26,7 +26,7 @@ from ..method import Iterate, Method
 from ..progress import Progress
 from .convex_settings import ConvexSettings
 from .convex_start import cold_start, first_pair
-from .convex_step import Direction, State, Step
+from .convex_step import Direction, Lead, State, Step
 
 
 class _Curvature(NamedTuple):
@@ -88,6 +88,7 @@ class PredictorCorrector(Method):
             ambiguous=no,
             surprise=jnp.zeros_like(mu),
             has_ray=no,
+            lead=Lead(no, jnp.zeros_like(x), no),
             memory=Memory(jnp.zeros(size, bool), search & (problem.structure.degree <= 2), no),
             grazed=no,
             moved=no,
@@ -116,7 +117,7 @@ class PredictorCorrector(Method):
         after = step.moved(direction, surprise)
         inside = _is_interior(problem, after)
         if problem.structure.degree <= 2:
-            after = self._with_ray(step, direction, after)
+            after = self._with_lead(step, direction, after)
         refactor = ~direction.accurate & ~state.memory.careful
         recentre = ~inside & ~refactor & ~state.grazed
         retry = refactor | recentre
@@ -130,21 +131,24 @@ class PredictorCorrector(Method):
         )
         return select(retry | concave | stuck, unmoved, after)
 
-    def _with_ray(self, step: Step, direction: Direction, after: State) -> State:
-        """Looks for a ray along a long move, or else between repeated unknowns."""
-        move, in_unknowns = after.x - step.state.x, isinstance(step.side, InUnknowns)
-        long, sloped = may_be_ray(step.model.gradient @ move), jnp.any(direction.null_slope != 0)
+    def _with_lead(self, step: Step, direction: Direction, after: State) -> State:
+        """A ray may lie along a long move, or else between repeated unknowns."""
+        move, slope = after.x - step.state.x, direction.null_slope
+        long, sloped = may_be_ray(step.model.gradient @ move), jnp.any(slope != 0)
+        if isinstance(step.side, InUnknowns):
+            move = when_cheap(sloped & ~long, lambda _: step.system.null_vector(slope), move)
+        wanted = after.has_ray | (step.weight & (long | sloped))
+        return after._replace(lead=Lead(wanted, move, step.is_feasible_after(direction.lengths[0])))
 
-        def certified(after: State) -> State:
-            flat = step.system.null_vector(direction.null_slope) if in_unknowns else move
-            feasible = step.is_feasible_after(direction.lengths[0])
-            return self._certified(step.problem, feasible, jnp.where(long, move, flat), after)
+    def reviewed(self, problem: Problem, state: State) -> State:
+        if problem.structure.degree > 2:
+            return state
+        state = when(state.lead.wanted, functools.partial(self._certified, problem), state)
+        return state._replace(lead=state.lead._replace(wanted=jnp.asarray(False)))
 
-        return when(after.has_ray | (step.weight & (long | sloped)), certified, after)
-
-    def _certified(self, problem: Problem, feasible: Array, move: Unknowns, state: State) -> State:
-        """Whether `move` is along a ray. That needs a feasible point to start at."""
-        ray = state.has_ray | is_ray(problem, move)
+    def _certified(self, problem: Problem, state: State) -> State:
+        """Whether the lead is along a ray. That needs a feasible point to start at."""
+        ray, feasible = state.has_ray | is_ray(problem, state.lead.move), state.lead.feasible
         verdict = first_code((ray & feasible, Code.unbounded), otherwise=state.verdict)
         restart = ray & ~state.has_ray & ~feasible
         origin = jnp.zeros_like(state.x)
@@ -162,7 +166,7 @@ class PredictorCorrector(Method):
             state.converges_fast, settings.unfinished * tol, settings.remote * jnp.sqrt(tol)
         )
         wide = (state.gap > least) & jnp.isfinite(state.gap)
-        return wide & (state.verdict == Code.running)
+        return wide & (state.verdict == Code.running) & ~state.lead.wanted
 
     def terminate(self, state: State, residual: Scalar, tol: Scalar) -> tuple[Array, State]:
         settings, least = ConvexSettings.of(residual.dtype), state.progress.least

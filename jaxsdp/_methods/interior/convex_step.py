@@ -18,6 +18,14 @@ from .boundary import pair_roots, step_to_boundary
 from .convex_settings import ConvexSettings
 
 
+class Lead(NamedTuple):
+    """A direction in which to look for a ray."""
+
+    wanted: Array
+    move: Unknowns
+    feasible: Array  # the iterate is
+
+
 class State(NamedTuple):
     x: Unknowns
     slack: Packed
@@ -28,6 +36,7 @@ class State(NamedTuple):
     ambiguous: Array  # another step would help to tell whether some scalar row is active
     surprise: Scalar  # the error of the last step's model of ∇f
     has_ray: Array  # f falls along a ray, so all that is left is to find a feasible point
+    lead: Lead
     memory: Memory
     grazed: Array  # a step went so near the boundary that rounding took it outside
     moved: Array
