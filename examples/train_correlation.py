@@ -20,6 +20,7 @@ inputs = jax.random.normal(keys[0], (64, features))
 loadings = 1 + jnp.einsum("bf,fik->bik", inputs, jax.random.normal(keys[1], (features, n, 2)))
 loadings /= jnp.linalg.norm(loadings, axis=-1, keepdims=True)
 targets = loadings @ loadings.mT
+inputs = inputs.at[5, 0].set(jnp.nan)  # one reading is missing
 
 
 def f(X, C):
@@ -36,8 +37,12 @@ optimiser = optax.adam(5e-3)
 
 
 def loss(network, state):
-    predictions, state = jax.vmap(projection)(jax.vmap(network)(inputs).reshape(-1, n, n), state)
-    return jnp.mean((predictions - targets) ** 2), state
+    # A NaN must go before the network sees it. Masking the loss is too late, since 0 × NaN is NaN.
+    finite = jnp.isfinite(inputs).all(axis=1)
+    outputs = jax.vmap(network)(jnp.where(finite[:, None], inputs, 0))
+    predictions, state = jax.vmap(projection)(outputs.reshape(-1, n, n), state)
+    usable = (finite & state.success)[:, None, None]
+    return jnp.sum(jnp.where(usable, predictions - targets, 0) ** 2) / (n * n * usable.sum()), state
 
 
 @eqx.filter_jit
