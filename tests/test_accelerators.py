@@ -72,6 +72,13 @@ def test_disguises_on_the_path_of_a_gpu(name, precision):
     assert np.mean([own.right for own in verdicts]) >= (0.9 if precision == "float64" else 0.5)
 
 
+def test_in_float32_the_far_side_of_a_pole_is_no_solution():
+    """The curvature there is 1e20, whose square overflows."""
+    seeds = 1_000_011, 1_000_247, 1_000_595, 1_000_954
+    sweep = disguises.sweep("pole", "float32", seeds, jit=False, upcast=False)
+    assert [own.false for *_, own in sweep] == [False] * 4
+
+
 def test_stages_and_derivatives_in_chunks_of_bytes(monkeypatch):
     """The hard instances need the dense stage, which takes far more memory than the first."""
     monkeypatch.setattr(memory, "_CHUNK_BYTES", 2e5)

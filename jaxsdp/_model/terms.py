@@ -20,7 +20,10 @@ def _directions(sizes: Float[Array, "... columns"]) -> Float[Array, "... probes 
 
 
 def _size(images: Array) -> Array:
-    return jnp.nan_to_num(root_mean_square(images), posinf=0)
+    size = root_mean_square(images)
+    if images.dtype == jnp.float32:  # beside a pole, the squares overflow
+        size = jnp.where(jnp.isinf(size), jnp.max(jnp.abs(images), axis=0), size)
+    return jnp.nan_to_num(size, posinf=0)
 
 
 def row_terms(
