@@ -23,7 +23,7 @@ Linear = Literal["auto", "dense", "matrix_free"]
 _TYPICAL_PRODUCTS = 2000
 _CHEAP_FLOPS = 1e9  # a dense step below this is never worth avoiding
 _SMALLEST_PROJECTION = 12  # unknowns: below this a factor beats even one iteration
-_MOST_COEFFICIENTS = 2**14  # a larger matrix may be slower than the function that it stands for
+_MOST_COEFFICIENTS = 2**12  # a larger matrix may be slower than the function that it stands for
 _COSTLY_HESSIAN = 400  # unknowns
 _LARGEST_JOINT = 600  # the side of dF, whose QR decomposition costs more than a Cholesky factor
 
