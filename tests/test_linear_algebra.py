@@ -86,7 +86,8 @@ def test_the_constant_jacobian_is_the_map_of_its_side(kind, by_entries, monkeypa
 
 
 @pytest.mark.parametrize("kind", PROBLEMS)
-def test_a_problem_as_arrays_has_the_derivatives_of_its_functions(kind):
+def test_a_problem_as_arrays_has_the_derivatives_of_its_functions(kind, monkeypatch):
+    monkeypatch.setattr("jaxsdp._linear.choice._MOST_COEFFICIENTS", np.inf)
     g, x0 = PROBLEMS[kind]
     problem, _ = build_problem(lambda x: jnp.sum(x[1] @ x[1]), g, x0, OMITTED)
     problem = problem.scaled(scaled_problem(kind).scale)
