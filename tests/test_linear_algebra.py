@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from jaxsdp import PSD, NonNegative, SecondOrder, Symmetric, Zero
-from jaxsdp._base.numerics import power_of_two, solve_lower
+from jaxsdp._base.factorizations import solve_lower
+from jaxsdp._base.numerics import power_of_two
 from jaxsdp._cones.psd import PSDCone
 from jaxsdp._jax.chunks import in_chunks
 from jaxsdp._jax.device import as_if_on

@@ -1,7 +1,6 @@
 """Constants that depend on the precision, and small guarded operations."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
-
-from .._jax.device import device
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
@@ -22,7 +19,6 @@ Operator = Callable[[Array], Array]
 
 UNROLLED_SIZE = 7
 _MOST_SLICES = 8
-_SERIAL_ENTRIES, _LARGEST_SERIAL = 1023, 63  # past these, a solve and a factor use the threads
 _DEFAULT_TOLERANCES = {"float64": 1e-8, "float32": 1e-4}  # about the root of epsilon
 _PROBE_MAGNITUDES = 0.7, 1.3
 
@@ -57,25 +53,6 @@ _unrolled_product.defjvps(
     lambda change, _, first, second: change @ second,
     lambda change, _, first, second: first @ change,
 )
-
-
-def solve_lower(lower: Array, targets: Array, transposed: bool = False) -> Array:
-    """L⁻¹B or L⁻ᴴB. A small one takes a few columns at a time, so OpenBLAS wakes no threads."""
-    solve = functools.partial(
-        jax.lax.linalg.triangular_solve,
-        lower,
-        left_side=True,
-        lower=True,
-        transpose_a=transposed,
-        conjugate_a=transposed,
-    )
-    *members, size, count = targets.shape
-    blocks = math.ceil(count / max(_SERIAL_ENTRIES // size, 1))
-    if blocks == 1 or size > _LARGEST_SERIAL or not device().is_cpu:
-        return solve(targets)
-    padded = jnp.pad(targets, [(0, 0)] * (targets.ndim - 1) + [(0, -count % blocks)])
-    solved = jax.lax.map(solve, jnp.moveaxis(padded.reshape(*members, size, blocks, -1), -2, 0))
-    return jnp.moveaxis(solved, 0, -2).reshape(padded.shape)[..., :count]
 
 
 def root_mean_square(rows: Array) -> Array:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.numerics import UNROLLED_SIZE, epsilon, small_product, solve_lower, stored
+from .._base.factorizations import cholesky, eigh, solve_lower
+from .._base.numerics import UNROLLED_SIZE, epsilon, small_product, stored
 from .._jax.control import in_any_instance
 from .._jax.device import device
 from .base import Columns, Cone, Rows, Stack, Values
@@ -61,11 +62,6 @@ def _congruence(matrices: Matrices, basis: Matrices) -> Matrices:
     )
 
 
-def _eigh(matrices: Matrices) -> tuple[Values, Matrices]:
-    vectors, values = jax.lax.linalg.eigh(matrices, symmetrize_input=False)
-    return values, vectors
-
-
 class PSDCone(Cone):
     """Coordinates are the diagonal, then √2 times the upper triangle, row by row.
 
@@ -109,12 +105,13 @@ class PSDCone(Cone):
         return take_along(entries, indices(self.size)[2])
 
     def decompose(self, points: Stack) -> tuple[Values, Matrices]:
-        return _eigh(self.unpack(points))
+        values, vectors = eigh(self.unpack(points))
+        return values, vectors
 
     def nesterov_todd(self, slack: Stack, dual: Stack) -> tuple[Values, Matrices]:
         """With S = LLᵀ and LᵀZL = VΛ²Vᵀ, the basis is L⁻ᵀVΛ^½."""
-        lower = jax.lax.linalg.cholesky(self.unpack(slack), symmetrize_input=False)
-        squares, vectors = _eigh(_congruence(self.unpack(dual), lower))
+        lower = cholesky(self.unpack(slack))
+        squares, vectors = eigh(_congruence(self.unpack(dual), lower))
         values = jnp.sqrt(jnp.maximum(squares, epsilon(slack.dtype) * squares[:, -1:]))
         scaled = vectors * stored(jnp.sqrt(values))[:, None, :]
         return values, solve_lower(lower, scaled, transposed=True)
@@ -202,7 +199,7 @@ class PSDCone(Cone):
         return bounds(self.unpack(vectors))
 
     def log_det(self, points: Stack) -> Array:
-        lower = jax.lax.linalg.cholesky(self.unpack(points), symmetrize_input=False)
+        lower = cholesky(self.unpack(points))
         return 2 * jnp.sum(jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1).real))
 
     def weighted(self, basis: Matrices, weights: Stack) -> Callable[[Stack], Stack]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.factorizations import tridiagonal
 from .._base.numerics import Scalar, stored
 
 # Exponents of the grid between one and Gershgorin's bound. Its first point lets a step be whole,
@@ -37,5 +38,5 @@ def _inverse_step(diagonal: Float[Array, "members size"], beside: Array) -> Scal
 
 def tridiagonal_inverse_steps(matrices: Float[Array, "members size size"]) -> tuple[Scalar, Scalar]:
     """`Cone.inverse_steps` for a stack of matrices."""
-    _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(matrices)
+    diagonal, beside = tridiagonal(matrices)
     return _inverse_step(diagonal, beside), _inverse_step(-1 - diagonal, beside)

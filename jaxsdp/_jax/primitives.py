@@ -64,9 +64,8 @@ def scalar_primitive(
     return primitive.bind
 
 
-def primitive_of(name: str, function: Callable[..., Array], **rules: Callable) -> Callable:
-    """It computes `function(*inputs, **options)`, and is transformed by the `add_rules` given."""
-    primitive = Primitive(name)
+def _defined_by(primitive: Primitive, function: Callable) -> None:
+    """Gives it the types of a function, which is also how it runs outside compiled code."""
 
     def traced(types: Sequence, options: dict[str, Any]) -> Jaxpr:
         # A program in float64 may be inspected from outside the solve, where JAX is in float32.
@@ -79,9 +78,40 @@ def primitive_of(name: str, function: Callable[..., Array], **rules: Callable) -
         types = [atom.aval for atom in equation.invars]
         return traced(types, equation.params), range(len(types))
 
-    CALLS[name] = call
+    def results(*types: Any, **options: Any) -> Any:
+        found = traced(types, options).out_avals
+        return found if primitive.multiple_results else found[0]
+
+    CALLS[primitive.name] = call
     primitive.def_impl(function)
-    primitive.def_abstract_eval(lambda *types, **options: traced(types, options).out_avals[0])
+    primitive.def_abstract_eval(results)
+
+
+def primitive_of(name: str, function: Callable[..., Array], **rules: Callable) -> Callable:
+    """It computes `function(*inputs, **options)`, and is transformed by the `add_rules` given."""
+    _defined_by(primitive := Primitive(name), function)
     mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
     add_rules(primitive, **rules)
+    return primitive.bind
+
+
+def on_stacks(name: str, function: Callable[..., list[Array]], compiled: Callable) -> Callable:
+    """`function` maps over the leading axes of its inputs, and `compiled` computes the same.
+
+    That one is traced last, so it sees the axes of every `vmap` among the leading ones.
+    """
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+
+    def batch(inputs: Sequence, axes: Sequence) -> tuple:
+        stacked = jax.vmap(lambda *own: own, tuple(axes))(*inputs)
+        results = primitive.bind(*stacked)
+        return results, [0] * len(results)
+
+    def jvp(inputs: Sequence, tangents: Sequence) -> tuple:
+        return jax.jvp(function, tuple(inputs), tuple(map(ad.instantiate_zeros, tangents)))
+
+    _defined_by(primitive, function)
+    mlir.register_lowering(primitive, mlir.lower_fun(compiled))
+    add_rules(primitive, batch, jvp)
     return primitive.bind

@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._base.numerics import Packed, Scalar, epsilon, norm, solve_lower, stored
+from .._base.factorizations import cholesky, solve_lower
+from .._base.numerics import Packed, Scalar, epsilon, norm, stored
 from .._jax.device import device
 from .base import AssembledMatrix, DirectFactor, Inertia, Jacobian, System
 from .matrices import Square, hessian_matrix, rotated_jacobian
 
 _LIFT = 8  # the rounding error of a pivot, in epsilons of its diagonal entry
-_LARGEST_INVERTED = (
-    256  # past this side, inverting a factor costs more than the solves that it saves
-)
+_LARGEST_INVERTED = 256  # past this side, inverting a factor costs more than it saves in solves
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +63,7 @@ class DenseMatrix(AssembledMatrix):
         matrix = self.entries
         lift = _LIFT * epsilon(matrix.dtype) * jnp.abs(self.diagonal()) + shift
         shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + stored(lift), matrix)
-        return Cholesky(jax.lax.linalg.cholesky(shifted, symmetrize_input=False))
+        return Cholesky(cholesky(shifted))
 
     def lifted_factor(self, shift: ArrayLike, lift: ArrayLike) -> Cholesky:
         diagonal = self.diagonal() + shift
