@@ -140,7 +140,9 @@ def _by_chunks(update: Callable, wanted: Array, constants: list, values: list, m
         results = update(*jax.tree.map(lambda own: own[indices], (constants, values)))
         return [value.at[indices].set(own) for value, own in zip(values, results, strict=True)]
 
-    return jax.lax.fori_loop(0, (needy + chunk - 1) // chunk, advance, values)
+    # Without the branch, XLA would move what the chunks share out of the loop, and always run it.
+    loop = functools.partial(jax.lax.fori_loop, 0, (needy + chunk - 1) // chunk, advance)
+    return when(needy > 0, loop, values)
 
 
 def _alone(run: Callable, wanted: Array, constants: list, leaves: list) -> list[Array]:
