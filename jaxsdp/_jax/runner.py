@@ -134,7 +134,8 @@ class Runner:
     def __call__(self, jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
         inverts = self.inverts and uses(jaxpr, "triangular_solve")
         rewrites = self.wide or inverts or uses(jaxpr, CUSTOM_VJP, "fft", FORMULA)
-        if rewrites or known(_has_mesh, jaxpr):
+        sums_products = uses(jaxpr, "dot_general") and uses(jaxpr, "reduce_sum")
+        if rewrites or sums_products or known(_has_mesh, jaxpr):
             return interpret(jaxpr, inputs, self._constant, self._equation)
         return jax.core.eval_jaxpr(*opened(jaxpr), *inputs)
 
@@ -187,6 +188,8 @@ class Runner:
         operation = Operation(equation.primitive, options)
         if name == "fft":
             return [_in_rows(*operation(_in_rows(*inputs)))]
+        if name == "reduce_sum":  # on a CPU, it is slow when fused with a product that feeds it
+            return operation(*jax.lax.optimization_barrier(inputs))
         return operation(*inputs)
 
     def _with_forward_rule(self, equation: Equation) -> Callable:

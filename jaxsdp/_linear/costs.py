@@ -1,5 +1,6 @@
 """Estimates of the operations and the memory that a step takes."""
 
+import math
 from typing import Any
 
 from .._cones.hermitian import HermitianCone
@@ -116,9 +117,9 @@ def _data_flops(problem: Problem) -> float:
 
 
 def cpu_chunk(problem: Problem, by_products: bool, with_data: bool = False) -> int:
-    """Enough instances to hide the overhead of a step's kernels."""
+    """Enough instances to hide the overhead of a step's kernels: a power of two, as batches are."""
     flops = _step_flops(problem, by_products) + with_data * _data_flops(problem)
-    return int(min(_CHUNK_FLOPS / flops + 1, _LARGEST_CHUNK))
+    return min(2 ** round(math.log2(_CHUNK_FLOPS // flops + 1)), _LARGEST_CHUNK)
 
 
 def has_brief_steps(problem: Problem) -> bool:
