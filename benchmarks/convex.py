@@ -2,12 +2,14 @@
 
     python benchmarks/convex.py [--works maxcut-10 hinf-8 ...]
 
-jaxsdp runs with default options under jit(vmap(...)). Each contender has a process of its own. The
-tables go to the terminal and to results/convex.json, and the ratios to results/convex.png.
+jaxsdp runs with default options: under jit(vmap(...)), which uses one core, and as `solve_batch`,
+which uses all. Each contender has a process of its own. The tables go to the terminal and to
+results/convex.json, and the ratios to results/convex.png.
 """
 
 import argparse
 import functools
+import statistics
 import sys
 
 import jax
@@ -19,12 +21,15 @@ from problems import instance
 from problems.kkt_check import kkt_error
 from problems.workloads import WORKLOADS
 
+import jaxsdp
+
 PEERS = {
     "Moreau": functools.partial(standard_form.moreau, direct=False),
     "Moreau, direct cones": functools.partial(standard_form.moreau, direct=True),
     "Clarabel": standard_form.clarabel,
     "SCS": standard_form.scs,
 }
+WAYS = "jit(vmap)", "solve_batch"
 RIGHT = 1e-4  # a peer with a larger relative error in a value is left out of the ratio
 CHECKED = 16  # instances of a batch whose KKT conditions are tested in NumPy
 CHANGE = 0.01  # of the data, for a warm start
@@ -75,8 +80,12 @@ def ours(name):
     seconds, cold = compiled(jax.vmap(work.solve), batch)
     ms, solutions = milliseconds(cold, batch)
     gradient = compiled(jax.vmap(functools.partial(with_gradient, work.solve)), batch)[1]
+    with jaxsdp.always_compile():
+        work.solve_batch(batch)
+        in_threads, again = milliseconds(work.solve_batch, batch)
+    np.testing.assert_allclose(again.objective, solutions.objective, rtol=1e-6, atol=1e-8)
     return {
-        "ms": ms / count,
+        "ms": dict(zip(WAYS, (ms / count, in_threads / count), strict=True)),
         "compile s": seconds,
         "successes": f"{solutions.success.sum()} of {count}",
         "most steps": int(solutions.steps.max()),
@@ -105,22 +114,25 @@ def contest(name):
     right = [row for row in peers.values() if row["error"] <= RIGHT]
     fastest = min(right, key=lambda row: row["ms"])
     times = {peer: row["ms"] if row in right else "wrong" for peer, row in peers.items()}
-    verdict = {"times faster": fastest["ms"] / ms, "fastest peer's error": fastest["error"]}
-    print(f"{name}: {verdict['times faster']:.2f} times faster", file=sys.stderr)
-    return {"work": name, "jaxsdp": ms, **times, **verdict}, {"work": name, **own}
+    ratios = {f"times faster, {way}": fastest["ms"] / ms[way] for way in WAYS}
+    print(name, ratios, file=sys.stderr)
+    row = {"work": name, **ms, **times, **ratios, "fastest peer's error": fastest["error"]}
+    return row, {"work": name, **own}
 
 
 def plot(rows):
     import matplotlib.pyplot as plt
 
-    names, ratios = zip(*((row["work"], row["times faster"]) for row in rows), strict=True)
-    figure, axes = plt.subplots(figsize=(7, 1 + 0.28 * len(rows)), layout="constrained")
-    colours = ["C0" if ratio >= 1 else "C3" for ratio in ratios]
-    bars = axes.barh(names, np.subtract(ratios, 1), left=1, color=colours)
-    axes.bar_label(bars, [f"{ratio:.2g}" for ratio in ratios], padding=3)
+    ratios = np.array([[row[f"times faster, {way}"] for row in rows] for way in WAYS])
+    figure, axes = plt.subplots(figsize=(7, 1 + 0.36 * len(rows)), layout="constrained")
+    for way, own, shift in zip(WAYS, ratios, (-0.2, 0.2), strict=True):
+        bars = axes.barh(np.arange(len(rows)) + shift, own - 1, 0.4, left=1, label=way)
+        axes.bar_label(bars, [f"{ratio:.2g}" for ratio in own], padding=3, fontsize=8)
+    axes.set_yticks(range(len(rows)), [row["work"] for row in rows])
+    axes.legend(loc="lower right")
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xscale="log", xlabel="speed of jaxsdp over that of the fastest peer")
-    axes.set_xlim(min(*ratios, 1) / 2, max(*ratios, 1) * 2)
+    axes.set_xlim(ratios.min(initial=1) / 2, ratios.max(initial=1) * 2)
     axes.invert_yaxis()
     figure.savefig(RESULTS / "convex.png", dpi=110)
 
@@ -129,8 +141,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--works", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     rows, own = zip(*map(contest, parser.parse_args().works), strict=True)
-    mean = float(np.exp(np.mean([np.log(row["times faster"]) for row in rows])))
-    rows = [*rows, {"work": "geometric mean", "times faster": mean}]
+    keys = (f"times faster, {way}" for way in WAYS)
+    means = {key: statistics.geometric_mean(row[key] for row in rows) for key in keys}
+    rows = [*rows, {"work": "geometric mean", **means}]
     report("convex", {"Milliseconds for each problem": rows, "jaxsdp": own})
     plot(rows)
 
