@@ -79,6 +79,21 @@ def test_in_float32_the_far_side_of_a_pole_is_no_solution():
     assert [own.false for *_, own in sweep] == [False] * 4
 
 
+@pytest.mark.parametrize(
+    ("name", "seeds"),
+    [
+        ("projection", (368, 577, 606, 1415, 1462, 4679)),  # infeasible by 1e-3, at |x| of 100
+        ("linear", (774, 1642, 1792, 2971, 3049, 4228)),  # singular values of 1e-4
+    ],
+)
+def test_in_float32_a_far_origin_hides_nothing(name, seeds):
+    verdicts = [own for *_, own in disguises.sweep(name, "float32", seeds, jit=False, upcast=False)]
+    assert len(verdicts) == len(seeds)
+    assert not any(own.false for own in verdicts)
+    if name == "linear":
+        assert max(own.slope_error for own in verdicts) < disguises.SLOPE_TOLERANCE
+
+
 def test_stages_and_derivatives_in_chunks_of_bytes(monkeypatch):
     """The hard instances need the dense stage, which takes far more memory than the first."""
     monkeypatch.setattr(memory, "_CHUNK_BYTES", 2e5)

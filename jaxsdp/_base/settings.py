@@ -43,7 +43,6 @@ class Settings:
     # Linear systems
     stabilizer: float = by_precision(1e-7, 1e-3)  # the least σ: the condition is about 1/σ
     forcing: float = 0.1  # the largest share of its right side that an iterative solve leaves
-    solved: float = by_precision(1e-9, 3e-4)  # a larger relative residual shows a null vector
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)

@@ -19,7 +19,7 @@ from .._model.terms import linear_range, row_terms
 
 
 class _Settings(Settings):
-    rounding: float = by_precision(64, 32)  # the error of a sum, in epsilons of its terms
+    rounding: float = by_precision(64, 8)  # the error of a sum, in epsilons of its terms
     likely_rounding: float = 0.1  # of that bound: the error that a sum is likely to have
     most_rounding: float = 1e-3  # of the unit of a row: a huge x excuses no more
     beyond_unit: float = by_precision(1e-4, 5e-2)  # the weight of terms larger than their unit

@@ -23,7 +23,8 @@ class _Settings(Settings):
     refinements: int = 30
     forcing: float = 1e-4  # of each one, for an iterative solve
     contraction: float = 0.7  # slower than this, the system probably has no solution
-    goal: float = by_precision(1e-11, 1e-5)  # for the relative residual
+    goal: float = by_precision(1e-11, 2e-6)  # for the relative residual
+    solved: float = by_precision(1e-9, 1e-5)  # a larger one may hide a small singular value
     null: float = by_precision(1e-13, 1e-5)  # the image of a unit null vector, for its rounding
     rounds: int = 9
 

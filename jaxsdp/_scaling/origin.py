@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._base.numerics import Scalar, Unknowns, divide, epsilon, largest
-from .._base.settings import Settings
+from .._base.settings import Settings, by_precision
 from .._jax.control import select
 from .._model.problem import Problem
 from .._model.terms import linear_range, row_terms
@@ -19,10 +19,10 @@ from .._model.terms import linear_range, row_terms
 class _Settings(Settings):
     # The next three are ratios of a row's value to its terms |g′||x|.
     exact: float = 1e-11  # below this the row is active
-    cancelled: float = 1e-2  # below this its terms say little of its scale
+    cancelled: float = by_precision(1e-2, 3e-2)  # below this its terms say little of its scale
     uncancelled: float = 0.5  # above this it may be a bound on x, near or far
-    rounding: float = 1e2  # a row within this many epsilons of the data is active too
-    clear: float = 1e3  # over the error of x: a row with more room than this is not active
+    rounding: float = by_precision(1e2, 8)  # a row within so many epsilons of the data is active
+    clear: float = by_precision(1e3, 1)  # over the error of x: a row with more room is not active
     majority: int = 3  # ordinary rows must outnumber cancelled ones by this, to keep the origin
     short_range: float = 0.1  # of x: f and g that bend within this are far from the origin
 
