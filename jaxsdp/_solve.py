@@ -96,6 +96,8 @@ def make_task(
     max_steps = solver.default_max_steps if max_steps is None else max_steps
     if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps must be a Python integer, at least 0, not {max_steps!r}.")
+    if upcast not in (True, False):
+        raise ValueError(f"upcast must be True or False, not {upcast!r}.")
     if isinstance(x0, Solution):
         raise TypeError("x0 is a Solution. Pass it as warm_start, beside an x0 of the same shapes.")
     problem, cold = build_problem(f, g, x0, args)

@@ -94,6 +94,14 @@ def test_in_float32_a_far_origin_hides_nothing(name, seeds):
         assert max(own.slope_error for own in verdicts) < disguises.SLOPE_TOLERANCE
 
 
+def test_in_float32_a_barely_stable_plant_is_not_infeasible():
+    A, I = np.float32([[-0.1003, 0], [-1.2, -0.0003]]), np.eye(2, dtype=np.float32)  # noqa: E741
+    solution = jaxsdp.solve(
+        jnp.trace, lambda P: (-(A.T @ P + P @ A + I), P), jaxsdp.Symmetric(I), upcast=False
+    )
+    assert solution.objective == pytest.approx(239526.69, rel=1e-3)
+
+
 def test_stages_and_derivatives_in_chunks_of_bytes(monkeypatch):
     """The hard instances need the dense stage, which takes far more memory than the first."""
     monkeypatch.setattr(memory, "_CHUNK_BYTES", 2e5)

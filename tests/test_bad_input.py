@@ -64,6 +64,7 @@ BIG = {"g": lambda X: X, "x0": Symmetric(np.eye(300))}
         ({"tol": float("nan")}, "tol=nan"),
         ({"tol": 1e-8, "x0": np.ones(3, np.float32)}, "float32.*jax_enable_x64"),
         ({"max_steps": -1}, "max_steps"),
+        ({"upcast": "no"}, "upcast must be True or False"),
         ({"smoothing": -1.0}, "smoothing"),
         ({"solver": jaxsdp.Auto}, "solver must be an instance"),
         (BIG | {"solver": jaxsdp.Auto(linear="dense")}, "45,150 unknowns.*GB.*matrix_free"),

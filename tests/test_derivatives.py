@@ -188,6 +188,30 @@ def test_an_x_that_is_not_unique_changes_by_the_least_norm():
         np.testing.assert_allclose(found, np.linalg.pinv(A), atol=1e-7)
 
 
+def projection_and_slope(C, x0, **options):
+    """Of the first entry."""
+
+    def entry(C):
+        problem = lambda X, C: jnp.sum((X - C) ** 2), lambda X, _: jaxsdp.PSD(X), Symmetric(x0)
+        return jaxsdp.solve(*problem, C, **options).x.ravel()[0]
+
+    value, gradient = jax.value_and_grad(entry)(C)
+    return float(value), float(gradient.ravel()[0])
+
+
+@pytest.mark.parametrize(("dtype", "ratio"), [(np.float64, 1e7), (np.float32, 1e3)])
+def test_a_small_part_beside_a_large_one_keeps_its_derivative(dtype, ratio):
+    C = np.array([[[1, 2], [2, -2]], ratio * np.array([[1.3, 0.2], [0.2, -0.2]])], dtype)
+    assert projection_and_slope(C, 0 * C, upcast=False) == pytest.approx((1.6, 0.768), rel=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(np.float64, 1e-12), (np.float32, 1e-8)])
+def test_tiny_data_from_an_ordinary_start(dtype, size):
+    C = size * np.array([[1, 2], [2, -2]], dtype)
+    value, slope = projection_and_slope(C, np.eye(2, dtype=dtype))
+    assert (value / size, slope) == pytest.approx((1.6, 0.768), rel=1e-5)
+
+
 def test_smoothing_on_a_matrix():
     """On the path X(X − C) = μI, so X = (C + √(C² + 4μ))/2."""
 

@@ -8,6 +8,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import pytest
 
 import jaxsdp
@@ -87,3 +89,13 @@ def test_links_resolve(page):
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text()
     assert {*re.findall(r"::: jaxsdp\.(\w+)", reference), "__version__"} == set(jaxsdp.__all__)
+
+
+def test_the_recipe_for_a_refused_gradient():
+    (block,) = (own for own in code_blocks("docs/batches.md") if "drop_refused" in own)
+    exec(block, names := {"jax": jax, "jnp": jnp})
+
+    def loss(weight):
+        return names["drop_refused"](weight * jnp.ones(2)) @ jnp.array([3, jnp.nan])
+
+    assert jax.grad(loss)(1.0) == 3

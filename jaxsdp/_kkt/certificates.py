@@ -20,8 +20,8 @@ class _Settings(Settings):
     far: float = by_precision(1e11, 1e6)  # an x this large has left every scale of the data
     fall: float = 10  # of f, so that a level ray is not taken for a falling one
     promising: float = by_precision(1e6, 1e3)  # a proof that reaches this far is worth testing
-    exact: float = by_precision(1e-13, 1e-5)  # of its terms: a sum that is zero but for rounding
-    usable: float = by_precision(1e-9, 1e-4)  # the same, for a proof on a face of the cone
+    exact: float = by_precision(1e-13, 1e-6)  # of its terms: a sum that is zero but for rounding
+    usable: float = by_precision(1e-9, 3e-6)  # the same, for a proof on a face of the cone
     clear: float = by_precision(1e-12, 1e-4)  # of its terms: a smaller ⟨Z, g(0)⟩ may be rounding
     least_unit: float = 1e-5  # in the user's units: the solver's may only widen a proof
     straight: float = by_precision(1e-12, 1e-5)  # the angle by which a ray may leave the cone

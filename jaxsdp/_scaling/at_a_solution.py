@@ -26,6 +26,7 @@ from .at_a_point import constraint_change
 class _Settings(Settings):
     cancelling: float = 1e2  # the most that the multipliers' forces count, over ∇f
     passes: int = 3  # of Ruiz's equilibration of ∇²L
+    flat: float = by_precision(1e14, 1e6)  # curvature that needs a longer unit is rounding
     longest: float = 1e6  # the most that a unit grows because little depends on its unknown
     least_row: float = by_precision(1e-14, 1e-6)  # of the largest in a block: the rest is rounding
     alike: float = 8  # units this near the largest take it: a least norm is then the user's norm
@@ -67,7 +68,7 @@ def solution_units(
     """Relative to the natural ones, in which `problem` is. The unit of f is at least `least`.
 
     An unknown's size is a lower bound on its unit, and the forces on it give an upper one. Where
-    both say little, as for one that is zero, the unit that it had at the `start` decides.
+    both say little, as for one that is zero, its curvature decides, or its unit at the `start`.
     """
     settings, size = _Settings.of(x.dtype), jnp.abs(x)
     if problem.origin is not None:
@@ -81,8 +82,10 @@ def solution_units(
     )
     f = jnp.maximum(useful, largest(size * row_norms(hessian, size)))
     f = jnp.maximum(jnp.maximum(f, least), settings.floor * jnp.minimum(start.f, 1))
-    unit = _flattened(problem, hessian, f, jnp.minimum(jnp.minimum(start.x, 1), f / force))
-    unit = jnp.maximum(unit, size)
+    usual = jnp.minimum(start.x, 1)
+    unit = _flattened(problem, hessian, f, jnp.minimum(settings.flat * usual, f / force))
+    is_curved = unit * row_norms(hessian, unit) > f / settings.alike
+    unit = jnp.maximum(jnp.where(is_curved, unit, jnp.minimum(unit, usual)), size)
     g = _of_constraints(problem, model, x, unit)
     unit = jnp.minimum(1 / row_norms(model.vjp, 1 / g), settings.longest * unit)
     return Scale(_evened(_flattened(problem, hessian, f, unit)), power_of_two(jnp.log2(f)), g)

@@ -115,6 +115,15 @@ def _is_near_one(problem: Problem, jacobian: Array, constant: Array) -> Array:
     return ~jnp.any((sizes > 0) & ((sizes > limit) | (sizes < 1 / limit)))
 
 
+def _has_tiny_minimum(problem: Problem, constant: Packed) -> Array:
+    """Where g has no constant, only the minimum of a quadratic f tells the size of x."""
+    zero = jnp.zeros(problem.size, problem.dtype)
+    slope = largest(problem.linearize(zero).gradient)
+    curvature = largest(row_terms(problem.hessian(zero, None), jnp.ones_like(zero)[None]))
+    least = _Settings.of(zero.dtype).small * curvature
+    return (largest(constant) == 0) & (slope > 0) & (slope < least)
+
+
 def _is_even(problem: Problem, jacobian: Array, constant: Array) -> Array:
     """Whether the unknowns, and the rows, that would share a measured unit are alike in size."""
     of_unknowns = _of_unknowns(problem, jacobian, jnp.ones_like(constant))
@@ -191,7 +200,10 @@ def check_scaling(problem: Problem, start: Unknowns, view: View) -> ScalingCheck
         return ScalingCheck(own, jnp.asarray(False), None)
     sizes = _linearization(problem, start)
     is_balanced = _is_near_one if problem.structure.affine else _is_even
-    return ScalingCheck(own, view.is_moved | ~is_balanced(problem, *sizes), sizes)
+    unbalanced = view.is_moved | ~is_balanced(problem, *sizes)
+    if problem.structure.affine and problem.structure.degree == 2:
+        unbalanced |= _has_tiny_minimum(problem, sizes[1])
+    return ScalingCheck(own, unbalanced, sizes)
 
 
 def fitted_units(problem: Problem, start: Unknowns, found: ScalingCheck, view: View) -> Scale:
