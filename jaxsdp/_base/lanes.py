@@ -123,7 +123,7 @@ def eigh(A: Matrices) -> list[Array]:
         return jnp.any(beside) & (sweeps < _MOST_SWEEPS)
 
     def sweep(state: tuple) -> tuple:
-        return jax.lax.scan(_rotate, state[0], rounds)[0], state[1] + 1
+        return jax.lax.scan(_rotate, state[0], jnp.asarray(rounds))[0], state[1] + 1
 
     start = A / unit, jnp.broadcast_to(identity, A.shape)
     (A, V), _ = jax.lax.while_loop(goes_on, sweep, (start, 0))
