@@ -184,9 +184,11 @@ def test_the_precision_is_that_of_the_floats_in_x0_and_args():
 
 
 def test_many_blocks_are_one_copy_in_the_program():
+    """They are large enough for LAPACK, whose calls can be counted."""
+
     def eigendecompositions(count):
         def solve(x):
-            g = lambda x: [x[i] * jnp.eye(2) - jnp.ones((2, 2)) for i in range(count)]  # noqa: E731
+            g = lambda x: [x[i] * jnp.eye(9) - jnp.ones((9, 9)) for i in range(count)]  # noqa: E731
             return jaxsdp.solve(jnp.sum, g, x, solver=jaxsdp.InteriorPoint()).x
 
         return jax.jit(solve).lower(jnp.ones(count)).as_text().count("syevd")
