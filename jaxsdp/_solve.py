@@ -30,10 +30,10 @@ from ._jax.sealed import sealed
 from ._jax.traces import is_traced
 from ._linear.choice import footprint
 from ._linear.costs import has_brief_steps
-from ._linear.sparse import find_entries
 from ._model.frontend import OMITTED, build_problem, pack_unknowns, read_dual
 from ._model.problem import Problem
 from ._solution import Code, Solution, failures, to_status
+from ._sparsity.search import with_sparsity
 
 _LEAST_TOLERANCE = 8  # in epsilons: the residual itself has rounding errors
 
@@ -108,8 +108,10 @@ def make_task(
         dual = read_dual(problem, dual0, "dual0")
     if warm_start is not None:
         x, dual = _read_warm_start(problem, warm_start)
+    problem = with_sparsity(dataclasses.replace(problem, structure=structure))
+    solver._warn_of_size(problem)
     return Task(
-        dataclasses.replace(problem, structure=structure, entries=find_entries(problem)),
+        problem,
         x,
         dual,
         x,

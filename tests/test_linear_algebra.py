@@ -1,7 +1,5 @@
 """The parts of the convex core, each against NumPy or against the plain operators."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +11,10 @@ from jaxsdp._base.numerics import power_of_two
 from jaxsdp._cones.psd import PSDCone
 from jaxsdp._jax.chunks import in_chunks
 from jaxsdp._jax.device import as_if_on
-from jaxsdp._linear import matrix_free, pseudoinverse, sparse
+from jaxsdp._linear import matrix_free, pseudoinverse
 from jaxsdp._linear.choice import as_arrays, stabilized_systems
 from jaxsdp._linear.dense import DenseJacobian
-from jaxsdp._linear.jacobian import ConstantJacobian
+from jaxsdp._linear.jacobian import StoredJacobian
 from jaxsdp._linear.least_norm import least_norm
 from jaxsdp._linear.matrices import hessian_matrix
 from jaxsdp._linear.sides import InMultipliers, InUnknowns, smaller_side
@@ -49,24 +47,18 @@ PROBLEMS = {
 }
 
 
-def scaled_problem(side, monkeypatch=None):
+def scaled_problem(side):
     g, x0 = PROBLEMS[side]
     problem, _ = build_problem(lambda x: jnp.sum(x[1]), g, x0, OMITTED)
     assert smaller_side(problem.structure) is side
-    if monkeypatch:
-        monkeypatch.setattr(sparse, "_SETTINGS", sparse._Settings(worthwhile_flops=0))
-        monkeypatch.setattr(sparse, "dense_flops", lambda group, size: np.inf)
-        problem = dataclasses.replace(problem, entries=sparse.find_entries(problem))
-        assert any(len(entries.full_columns) for entries in problem.entries if entries)
     rows = np.exp(RNG.normal(size=len(problem.cone.equal_values)))
     g_units = jnp.multiply(*problem.cone.rows(rows))
     return problem.scaled(Scale(np.exp(RNG.normal(size=problem.size)), jnp.asarray(3.0), g_units))
 
 
-@pytest.mark.parametrize("by_entries", [False, True])
 @pytest.mark.parametrize("kind", PROBLEMS)
-def test_the_constant_jacobian_is_the_map_of_its_side(kind, by_entries, monkeypatch):
-    problem = scaled_problem(kind, monkeypatch if by_entries else None)
+def test_the_constant_jacobian_is_the_map_of_its_side(kind):
+    problem = scaled_problem(kind)
     (size, cone), identity = kind.shape(problem.structure), problem.cone.identity(np.ones(()))
     slack, dual = identity * RNG.uniform(1, 3, (2, 1)) + RNG.normal(size=(2, len(identity))) / 20
     u, vector = RNG.normal(size=size), RNG.uniform(1, 2, cone.dimension)
@@ -75,11 +67,11 @@ def test_the_constant_jacobian_is_the_map_of_its_side(kind, by_entries, monkeypa
     def both():
         side = kind(problem, problem.linearize(jnp.zeros(problem.size)))
         frame = side.extended(problem.cone.nesterov_todd(slack, dual))
-        K = ConstantJacobian.of(problem).rotated(side, frame)
+        K = StoredJacobian.of(problem).rotated(side, frame)
         M = jax.jacfwd(lambda u: frame.rotate(side.jvp(u)))(u)
         ones = np.where(cone.equal, vector, 1)
         found = K.matrix(), K.jvp(u), K.vjp(vector), side.vjp(frame.unrotate(vector))
-        found += K.gram(vector), K.gram(ones, one_in_cones=True)
+        found += K.gram(vector), K.gram(ones, "ones")
         return found, (M, M @ u, vector @ M, vector @ M, M.T * vector @ M, M.T * ones @ M)
 
     for found, expected in zip(*both(), strict=True):

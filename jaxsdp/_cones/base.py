@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.numerics import small_product, stored
-
 Stack = Float[Array, "members dimension"]
 Values = Float[Array, "members rank"]
 Columns = Float[Array, "members dimension count"]
@@ -39,6 +37,11 @@ class Cone(abc.ABC):
     @abc.abstractmethod
     def rank(self) -> int:
         """The number of spectral values of a member."""
+
+    @property
+    def rotation_flops(self) -> float:
+        """Of the matrix products in `rotate`, for one member."""
+        return 0.0
 
     @abc.abstractmethod
     def identity(self) -> np.ndarray:
@@ -123,16 +126,6 @@ class Cone(abc.ABC):
         """The vectors that have these values in these coordinates, one each, rotated."""
         units = jax.nn.one_hot(rows, self.dimension, dtype=values.dtype, axis=1)
         return self.rotate_columns(basis, self.spread(units * values[:, None]))
-
-    def couplings(self, basis: Basis, rows: Rows, values: Array) -> Array:
-        """The inner products of the vectors of `rotate_units`, within each member."""
-        units = self.rotate_units(basis, rows, values)
-        return small_product(units.mT, units)
-
-    def weighted_couplings(self, basis: Basis, rows: Rows, values: Array, weights: Stack) -> Array:
-        """`couplings`, with a weight that is not negative on each frame coordinate."""
-        units = self.rotate_units(basis, rows, values) * stored(jnp.sqrt(weights))[:, :, None]
-        return small_product(units.mT, units)
 
     def weighted(self, basis: Basis, weights: Stack) -> Callable[[Stack], Stack]:
         """The operator that is diagonal in the frame, with these weights."""

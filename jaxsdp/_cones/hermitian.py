@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.numerics import small_product, stored
-from .base import Columns, Cone, Rows, Stack
+from .base import Columns, Rows, Stack
 from .psd import Matrices, PSDCone, indices, pick, take_along
 
 
@@ -21,6 +21,10 @@ class HermitianCone(PSDCone):
         return self.size**2
 
     @property
+    def rotation_flops(self) -> float:
+        return 4 * super().rotation_flops
+
+    @property
     def imaginary(self) -> np.ndarray:
         """Which coordinates are imaginary parts."""
         return np.arange(self.dimension) >= super().dimension
@@ -32,6 +36,16 @@ class HermitianCone(PSDCone):
     def _parts(self, entries: Array) -> Array:
         imaginary = self.imaginary.reshape(1, -1, *[1] * (entries.ndim - 2))
         return jnp.where(imaginary, entries.imag, entries.real)
+
+    def coordinates(self, entries: Array, which: Rows) -> Array:
+        imaginary = (which >= super().dimension)[..., None]
+        return super().coordinates(jnp.where(imaginary, entries.imag, entries.real), which)
+
+    def term_factors(self, dtype: np.dtype) -> np.ndarray:
+        diagonal, real = super().term_factors(dtype)
+        return np.array(
+            [diagonal, real, 1j * real, -1j * real], np.result_type(dtype, np.complex64)
+        )
 
     def unpack(self, vectors: Stack) -> Matrices:
         entries = stored(vectors * jnp.asarray(self._factors()[None] ** -1, vectors.dtype))
@@ -54,8 +68,3 @@ class HermitianCone(PSDCone):
         first, second = stored((pick(W, a).mT.conj() * weights[:, None], pick(W, b).mT))
         straight, crossed = pick(first, a) * pick(second, b), pick(first, b) * pick(second, a)
         return (straight * weights.conj()[:, :, None] + crossed * weights[:, :, None]).real
-
-    def weighted_couplings(
-        self, basis: Matrices, rows: Rows, values: Array, weights: Stack
-    ) -> Array:
-        return Cone.weighted_couplings(self, basis, rows, values, weights)

@@ -36,6 +36,10 @@ class Group:
     def dimension(self) -> int:
         return self.members * self.cone.dimension
 
+    @property
+    def rotation_flops(self) -> float:
+        return self.members * self.cone.rotation_flops
+
 
 def _join(parts: Iterable[Array], like: Array) -> Array:
     flat = [part.reshape(-1) for part in parts]

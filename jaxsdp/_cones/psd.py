@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from .._base.factorizations import cholesky, eigh, solve_lower
 from .._base.numerics import UNROLLED_SIZE, epsilon, small_product, stored
-from .._jax.control import in_any_instance
 from .._jax.device import device
 from .base import Columns, Cone, Rows, Stack, Values
 from .squaring import inverse_steps_by_squaring
@@ -19,8 +18,7 @@ from .tridiagonal import tridiagonal_inverse_steps
 
 Matrices = Float[Array, "members size size"]
 
-# Below these sizes the branch on the rank costs more than it saves, in a product and a Gram matrix.
-_LOW_RANK_SIZE, _LOW_RANK_GRAM_SIZE = 96, 16
+_LOW_RANK_SIZE = 96  # below this, the branch on the rank costs more than it saves
 _LOW_RANK_SHARE = 4  # a rank counts as low up to the size over this
 
 
@@ -77,6 +75,10 @@ class PSDCone(Cone):
     def rank(self) -> int:
         return self.size
 
+    @property
+    def rotation_flops(self) -> float:
+        return 4.0 * self.size**3
+
     def identity(self) -> np.ndarray:
         return (np.arange(self.dimension) < self.size).astype(float)
 
@@ -90,6 +92,16 @@ class PSDCone(Cone):
     def _parts(self, entries: Array) -> Array:
         """The real number for each coordinate, from its entry of the matrix on the second axis."""
         return entries
+
+    def coordinates(self, entries: Array, which: Rows) -> Array:
+        """Some coordinates of each member, from their entries of the matrix on the second axis."""
+        return (
+            entries * jnp.where(which < self.size, 1, math.sqrt(2)).astype(entries.dtype)[..., None]
+        )
+
+    def term_factors(self, dtype: np.dtype) -> np.ndarray:
+        """The entry of v in e vᴴ + v eᴴ that gives a coordinate of one, for each of its kinds."""
+        return np.array([0.5, math.sqrt(0.5)], dtype)
 
     def _pack_symmetric(self, matrices: Matrices) -> Stack:
         rows, columns = self.pairs()
@@ -152,38 +164,14 @@ class PSDCone(Cone):
         return entries * jnp.asarray(self._factors() * math.sqrt(0.5), entries.dtype)[:, None]
 
     def couplings(self, basis: Matrices, rows: Rows, values: Array) -> Array:
-        """With W = PPᵀ, the product of (a, b) and (c, d) is W_ac W_bd + W_ad W_bc."""
+        """The inner products of the vectors of `rotate_units`, within each member.
+
+        With W = PPᵀ, that of (a, b) and (c, d) is W_ac W_bd + W_ad W_bc.
+        """
         (a, b, weights), W = self._ends(rows, values), small_product(basis, basis.mT)
         first, second = stored((pick(W, a).mT * weights[:, None], pick(W, b).mT))
         products = pick(first, a) * pick(second, b) + pick(first, b) * pick(second, a)
         return products * weights[:, :, None]
-
-    def weighted_couplings(
-        self, basis: Matrices, rows: Rows, values: Array, weights: Stack
-    ) -> Array:
-        """Near a solution of low rank, the weights exceed their least on a few rows alone.
-
-        With m constraints there is a solution whose rank is below √(2m) (Pataki, 1998).
-        """
-        full = functools.partial(super().weighted_couplings, basis, rows, values, weights)
-        if self.size < _LOW_RANK_GRAM_SIZE:
-            return full()
-        rank = min(self.size // _LOW_RANK_SHARE, math.isqrt(2 * rows.shape[1]))
-        least = jnp.min(weights, axis=1)[:, None, None]
-        table = take_along(weights, indices(self.size)[2]) - least
-        rising = table[:, -1:, -1:] > table[:, :1, :1]
-        table = jnp.where(rising, table[:, ::-1, ::-1], table)
-
-        def low_rank() -> Array:
-            (a, b, sizes), P = self._ends(rows, values), jnp.where(rising, basis[:, :, ::-1], basis)
-            roots = jnp.sqrt(table[:, None, :rank] * jnp.where(np.arange(self.size) < rank, 0.5, 1))
-            first, second, roots = stored((pick(P, a) * sizes[:, :, None], pick(P, b), roots))
-            units = first[:, :, :rank, None] * second[:, :, None]
-            units += second[:, :, :rank, None] * first[:, :, None]
-            units = (units * roots).reshape(*rows.shape, -1)
-            return least * self.couplings(basis, rows, values) + units @ units.mT
-
-        return jax.lax.cond(in_any_instance(jnp.any(table[:, rank:, rank:] > 0)), full, low_rank)
 
     def compose(self, basis: Matrices, values: Values) -> Stack:
         return self._pack_symmetric(small_product(basis * values[:, None, :], _adjoint(basis)))

@@ -1,5 +1,6 @@
 """The default solver."""
 
+import warnings
 from typing import ClassVar
 
 from .._linear.choice import Linear, check_linear, has_cheap_steps, has_costly_hessian
@@ -7,6 +8,7 @@ from .._linear.costs import barrier_fits, convex_fits, is_polish_cheap
 from .._methods.interior.convex import needs_barrier, suits_convex
 from .._model.problem import Problem
 from .._model.taylor import has_costly_objective
+from .oversize import size_warning
 from .plan import Plan
 from .proximal import run_on_models
 from .rounds import Driver
@@ -39,6 +41,10 @@ class Auto(Solver):
 
     def __check_init__(self) -> None:
         check_linear(self.linear)
+
+    def _warn_of_size(self, problem: Problem) -> None:
+        if self.linear == "auto" and (message := size_warning(problem)):
+            warnings.warn(message, stacklevel=4)
 
     def _rescales(self, problem: Problem) -> bool:
         return not has_costly_objective(problem)

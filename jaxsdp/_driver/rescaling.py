@@ -166,7 +166,7 @@ def _concluded(
     solved, made = new.point.residual <= task.tol, attempts.made + 1
     may_go_on = jnp.isfinite(new.point.residual) & ~is_proof(new.code) & (made < _MOST_ATTEMPTS)
     may_go_on &= solved | (new.code != Code.unattained)  # then x is far because it keeps growing
-    following, far = view_from(task.problem, new.point.x, new.point.residual)
+    following, far = view_from(task.problem, new.point.x, new.point.residual, units.x)
     # With no steps left, another attempt still judges a claim from nearby.
     doubtful = far & _is_claim(task, new.point) & new.is_spent(task.max_steps)
     may_go_on &= solved | doubtful | ~new.cut_short

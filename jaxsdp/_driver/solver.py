@@ -23,6 +23,9 @@ class Solver(eqx.Module):
         """For the line that opens the progress display."""
         return type(self).__name__
 
+    def _warn_of_size(self, problem: Problem) -> None:  # noqa: B027 (most have nothing to say)
+        """Before the solve, if it is unlikely to finish."""
+
     def _rescales(self, problem: Problem) -> bool:
         """Whether it may start again, in the units that the point it has reached calls for."""
         return False

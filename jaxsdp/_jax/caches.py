@@ -17,9 +17,9 @@ _KEPT = 1024  # entries. A problem has about 30, and a compiled one holds 600 me
 class _Recent:
     """The values that were last used. `jax.clear_caches` empties it."""
 
-    def __init__(self) -> None:
+    def __init__(self, kept: int) -> None:
         self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-        self._lock, self._made = threading.RLock(), 0
+        self._lock, self._made, self._kept = threading.RLock(), 0, kept
         self.jitted: list[Any] = []
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -30,9 +30,9 @@ class _Recent:
         value = make()
         with self._lock:
             self._values[key], self._made = (key, value), self._made + 1
-            if len(self._values) > _KEPT:
+            if len(self._values) > self._kept:
                 self._values.popitem(last=False)
-            if self._made % _KEPT == 0:
+            if self._made % self._kept == 0:
                 for function in self.jitted:
                     function.clear_cache()
         return value
@@ -42,9 +42,15 @@ class _Recent:
             self._values.clear()
 
 
-_recent = _Recent()
+_recent = _Recent(_KEPT)
 register_backend_cache(_recent, "jaxsdp")
 recent = _recent.get
+
+
+def bounded_cache(kept: int) -> Callable[[Hashable, Callable[[], Any]], Any]:
+    """Like `recent`, for values that are too large to keep as many of."""
+    register_backend_cache(cache := _Recent(kept), "jaxsdp")
+    return cache.get
 
 
 def traced_once(function: Callable[..., T] | None = None, **options: Any) -> Any:

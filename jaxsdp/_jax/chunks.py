@@ -19,6 +19,8 @@ from .jaxprs import has_refs, trace
 
 T = TypeVar("T")
 
+_MOST_ENTRIES = 2**20
+
 
 def _shards(size: int) -> int:
     return 1 if size % device().shards else device().shards
@@ -70,6 +72,13 @@ def over_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
 
     results = jax.lax.map(function, jax.tree.map(chunks, batch))
     return jax.tree.map(lambda own: jax.lax.collapse(own, 0, 2)[:size], results)
+
+
+def for_each(function: Callable[[Array], Array], count: int, length: int) -> Array:
+    """`function` of 0, 1, …, stacked. It works on vectors of this length, in bounded memory."""
+    chunk, numbers = even_chunk(count, max(_MOST_ENTRIES // length, 1)), jnp.arange(count)
+    mapped = jax.vmap(function)
+    return mapped(numbers) if chunk == count else over_chunks(mapped, numbers, chunk)
 
 
 def _as_one_batch(

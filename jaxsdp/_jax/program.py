@@ -13,9 +13,20 @@ from .caches import recent, traced_once
 from .degree import Dependence, dependence, returns_comparison
 from .fingerprint import Fingerprint
 from .floats import floats_of, with_floats_as_inputs
-from .jaxprs import ATOM, FORMULA, Jaxpr, exceeds, known, opened, uses, without_constants
+from .jaxprs import (
+    ATOM,
+    FORMULA,
+    Jaxpr,
+    exceeds,
+    known,
+    opened,
+    plain_type,
+    uses,
+    without_constants,
+)
 from .kinks import Kink, find_kinks, warn_of_decompositions
 from .moduli import smooth_jaxpr
+from .patterns.products import SparseProducts
 from .runner import Runner, can_widen
 from .traces import readable
 from .versions import while_running
@@ -37,7 +48,7 @@ class Program:
 
     @classmethod
     def trace(
-        cls, function: Callable, args: Sequence[Array], x: Sequence[Any]
+        cls, function: Callable, args: Sequence[Array], x: Sequence[Any], with_floats: bool = True
     ) -> tuple["Program", list[Array]]:
         """Traces `function(args, x)`, and returns the program with its parameters."""
 
@@ -46,7 +57,7 @@ class Program:
 
         with while_running(), readable():
             jaxpr = smooth_jaxpr(flat, *args, *x)
-            floats = known(floats_of, jaxpr) or []
+            floats = (with_floats and known(floats_of, jaxpr)) or []
             key = Fingerprint(jaxpr, any_floats=bool(floats))
             program = recent((key, len(x)), lambda: cls(jaxpr, key, len(floats), len(x)))
         return program, [*opened(jaxpr)[1], *args, *floats]
@@ -69,6 +80,28 @@ class Program:
         program = copy.copy(self)
         program._runner = dataclasses.replace(self._runner, wide=True)
         return program
+
+    def with_sparse_products(self, values: Sequence[Any]) -> "tuple[Program, list[Array]] | None":
+        """An equal program for these values of the parameters, and those that it takes before them.
+
+        `values` has a NumPy array for each parameter that is constant. None if nothing is gained.
+        """
+        count = len(self._jaxpr.in_avals) - self._unknowns
+        jaxpr, rewriter = (
+            with_floats_as_inputs(self._jaxpr) if self.floats else self._jaxpr,
+            SparseProducts(),
+        )
+        types = [plain_type(kind) for kind in jaxpr.in_avals]
+        floats, others = types[: self.floats], types[self.floats :][:count]
+
+        def rewritten(parameters: list[Array], x: list[Array]) -> list[Array]:
+            inputs = [*parameters[count:], *parameters[:count], *x]
+            return rewriter(jaxpr, [*[None] * self.floats, *values[:count]], inputs)
+
+        program, parameters = Program.trace(
+            rewritten, [*others, *floats], types[-self._unknowns :], with_floats=False
+        )
+        return (program, parameters[: program.closed_over]) if rewriter.count else None
 
     @traced_once(static_argnums=0)
     def __call__(self, parameters: Sequence[Array], x: Sequence[Array]) -> list[Array]:
@@ -112,6 +145,10 @@ class Program:
         """Whether it may do far more work than its size shows."""
         names = "while", "scan", "pure_callback", FORMULA
         return self.has_solve or uses(self._jaxpr, *names)
+
+    @functools.cached_property
+    def has_products(self) -> bool:
+        return uses(self._jaxpr, "dot_general")
 
     @functools.cached_property
     def has_while_loop(self) -> bool:

@@ -7,7 +7,7 @@ as a `Matrix`, and decides how it is stored.
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,9 @@ from jaxtyping import Array, ArrayLike
 from .._base.numerics import Packed, Scalar, Unknowns, epsilon
 from .._cones.product import Frame
 from .._model.problem import Model, Problem
-from .matrices import Square
+from .lanczos import ritz_pairs
 
+ROUNDING_LIFT = 8  # the rounding error of a pivot, in epsilons of its diagonal entry
 _LIFT_GROWTH = 30  # after a failure: few tries, and no more than needed by much
 
 
@@ -71,11 +72,13 @@ class AssembledMatrix(Matrix):
     """One whose entries are known, as the interior-point methods need."""
 
     @abc.abstractmethod
-    def factor(self, shift: ArrayLike = 0.0) -> DirectFactor: ...
+    def factor(self, shift: ArrayLike = 0.0) -> DirectFactor:
+        """It is lifted just clear of its own rounding errors."""
 
-    @abc.abstractmethod
     def lifted_factor(self, shift: ArrayLike, lift: ArrayLike) -> DirectFactor:
         """Of the matrix plus diag(shift), with each diagonal entry raised by this share."""
+        diagonal = self.diagonal() + shift
+        return self.factor(lift * jnp.where(diagonal > 0, diagonal, 1) + shift)
 
     def semidefinite_factor(
         self, shift: ArrayLike = 0.0, first: DirectFactor | None = None
@@ -98,22 +101,24 @@ class AssembledMatrix(Matrix):
         return jax.lax.while_loop(failed, attempt, (first, least))[0]
 
     @abc.abstractmethod
-    def accurate_factor(self, rough: DirectFactor, shift: Array) -> DirectFactor:
-        """The same, with the digits that forming K* D K took from a `rough` one."""
-
-    @abc.abstractmethod
     def diagonal(self) -> Array: ...
 
     @abc.abstractmethod
     def product(self, vector: Array) -> Array: ...
 
     @abc.abstractmethod
-    def plus(self, hessian: Square | None) -> "AssembledMatrix":
-        """With more curvature."""
+    def plus(self, hessian: Any) -> "AssembledMatrix":
+        """With more curvature, which is stored as the matrix is. None adds nothing."""
 
     @abc.abstractmethod
-    def spectrum(self, metric: DirectFactor) -> tuple[Array, Square]:
-        """Ascending λ, and the rows v, with Mv = λBv and vᵀBv = 1 for the matrix B of `metric`."""
+    def plus_diagonal(self, diagonal: Array) -> "AssembledMatrix": ...
+
+    def spectrum(self, metric: DirectFactor, target: Array) -> tuple[Array, Array]:
+        """Ascending λ, and the rows v, with Mv = λBv and vᵀBv = 1 for the matrix B of `metric`.
+
+        They need only be the lowest, and those that the target has a part in.
+        """
+        return ritz_pairs(self.product, metric.inverse, target)
 
 
 class Jacobian(abc.ABC):

@@ -8,10 +8,18 @@ from .._base.memory import GIGABYTE, chunk_that_fits, vector_bytes
 from .._jax.device import device
 from .._model.problem import Problem
 from .base import Backend
-from .constant import constant_backend
-from .costs import MEMORY_LIMIT, cpu_chunk, joint_bytes, newton_bytes, newton_flops, product_flops
+from .constant import constant_backend, stored_backend
+from .costs import (
+    blocks_of,
+    cpu_chunk,
+    joint_bytes,
+    memory_limit,
+    newton_bytes,
+    newton_flops,
+    product_flops,
+)
 from .dense import dense
-from .jacobian import ConstantJacobian
+from .jacobian import StoredJacobian
 from .matrices import coefficients_of
 from .matrix_free import MatrixFree, is_exact_for_projections
 from .sides import InMultipliers, InUnknowns, Side, smaller_side
@@ -34,11 +42,11 @@ def check_linear(linear: str) -> None:
 
 
 def require_memory(needed: float, problem: Problem, cure: str) -> None:
-    if needed > MEMORY_LIMIT:
+    if needed > memory_limit():
         raise ValueError(
             f"A dense system for {problem.size:,} unknowns and {problem.cone.dimension:,} "
             f"constraint entries needs about {needed / GIGABYTE:,.1f} GB, and the limit is "
-            f"{MEMORY_LIMIT / GIGABYTE:.0f} GB. {cure}"
+            f"{memory_limit() / GIGABYTE:.0f} GB. {cure}"
         )
 
 
@@ -85,7 +93,9 @@ def is_dense(problem: Problem, linear: Linear, side: type[Side] = InUnknowns) ->
         return linear == "dense"
     affordable = max(_TYPICAL_PRODUCTS * product_flops(problem), _CHEAP_FLOPS)
     cheap = newton_flops(problem, side) <= affordable
-    return cheap and needed <= MEMORY_LIMIT and not is_like_projection(problem)
+    # The cost of a step by structure is a loose bound, and such a problem has no preconditioner.
+    cheap |= blocks_of(problem, side) is not None and not problem.structure.separable
+    return cheap and needed <= memory_limit() and not is_like_projection(problem)
 
 
 def has_cheap_steps(problem: Problem, linear: Linear) -> bool:
@@ -102,7 +112,9 @@ def has_cheap_steps(problem: Problem, linear: Linear) -> bool:
 
 def newton_backend(problem: Problem, linear: Linear) -> Backend:
     """For the system in x."""
-    return dense if is_dense(problem, linear) else MatrixFree
+    if not is_dense(problem, linear):
+        return MatrixFree
+    return stored_backend if blocks_of(problem, InUnknowns) else dense
 
 
 def stabilized_systems(problem: Problem, linear: Linear) -> Systems:
@@ -111,7 +123,7 @@ def stabilized_systems(problem: Problem, linear: Linear) -> Systems:
     if not (problem.structure.affine and is_dense(problem, linear, side)):
         return functools.partial(UnknownsSystem, newton_backend(problem, linear))
     if side is InMultipliers:
-        return functools.partial(MultiplierSystem, ConstantJacobian.of(problem))
+        return functools.partial(MultiplierSystem, StoredJacobian.of(problem))
     return functools.partial(UnknownsSystem, constant_backend(problem))
 
 

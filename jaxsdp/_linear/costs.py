@@ -1,66 +1,86 @@
 """Estimates of the operations and the memory that a step takes."""
 
 import math
-from typing import Any
 
-from .._cones.hermitian import HermitianCone
-from .._cones.product import Group
-from .._cones.psd import PSDCone
+from .._base.memory import capacity
 from .._model.problem import Problem
+from .._sparsity.plan import Blocks, dense_entries, dense_flops
 from .sides import InUnknowns, Side, smaller_side
 
-MEMORY_LIMIT = 2e9
-LARGEST_SIDE = 5000  # past this, one factor takes seconds
-_LARGEST_BARRIER = 3000  # unknowns: that method takes more steps, and two factors in each
+_MEMORY_SHARE = 0.5  # of the machine's, for the matrices of a step
+_LARGEST_BESIDE_PRODUCTS = 5000  # the side of a dense factor, where conjugate gradients do well
+_LARGEST_REFACTORED = 1e9  # bytes: a factor from all of a larger K costs as much as a whole solve
 
-_MATRIX_COPIES, _JACOBIAN_COPIES, _JOINT_COPIES = 4.0, 6.0, 8.0  # that a dense step holds at once
+_JOINT_COPIES = 8.0  # that a dense step holds at once
 _PASS_FLOPS = 20.0  # what a pass over memory costs for each entry
-_PAIR_FLOPS = 150.0  # and what a gathered and scattered product does
 _SPECTRAL_ROTATIONS = 20  # what a step's decompositions and products cost, in rotations
 _POLISH_STEPS, _CHEAP_POLISH_FLOPS = 3, 1e8
 _STEP_PRODUCTS = 10  # what the rest of a step costs
 _CHUNK_FLOPS = 1.4e7  # in a step of a whole chunk: less is mostly the overhead of its kernels
 _LARGEST_CHUNK = 128
-_BRIEF_FLOPS = 1e6
+_BRIEF_FLOPS, _COSTLY_FLOPS = 1e6, 3e8
 
 
-def _rotation_flops(group: Group) -> float:
-    """Two matrix products for each block. A complex product is four real ones."""
-    products = 4 if isinstance(group.cone, HermitianCone) else isinstance(group.cone, PSDCone)
-    return 4.0 * group.members * group.cone.size**3 * products
+def memory_limit() -> float:
+    return _MEMORY_SHARE * capacity()
 
 
-def dense_flops(group: Group, size: Any) -> Any:
-    """The Gram matrix of this many full columns, on one group."""
-    return size * (_rotation_flops(group) + (2.0 * size + _PASS_FLOPS) * group.dimension)
-
-
-def sparse_flops(group: Group, entries: Any, full: Any) -> Any:
-    """The same from so many entries in each member, beside some full columns."""
-    pairs = group.members * entries * (entries + full)
-    return _PAIR_FLOPS * pairs + 2 * dense_flops(group, full)
+def _rotation_flops(problem: Problem) -> float:
+    return sum(group.rotation_flops for group in problem.cone.groups)
 
 
 def product_flops(problem: Problem) -> float:
     """One product with the Newton matrix: two rotations, and passes over memory."""
-    rotations = 2 * sum(map(_rotation_flops, problem.cone.groups))
-    return rotations + _PASS_FLOPS * (problem.size + problem.cone.dimension)
+    return 2 * _rotation_flops(problem) + _PASS_FLOPS * (problem.size + problem.cone.dimension)
 
 
-def newton_flops(problem: Problem, side: type[Side] = InUnknowns) -> float:
-    """One dense Newton step."""
+def blocks_of(problem: Problem, side: type[Side]) -> Blocks | None:
+    return problem.blocks if side is smaller_side(problem.structure) else None
+
+
+def _dense_step_flops(problem: Problem, side: type[Side]) -> float:
     size, cone = side.shape(problem.structure)
     return sum(dense_flops(group, size) for group in cone.groups) + size**3 / 3
 
 
-def _bytes(problem: Problem, size: int, rows: int) -> float:
-    return problem.dtype.itemsize * size * (_MATRIX_COPIES * size + _JACOBIAN_COPIES * rows)
+def has_costly_steps(problem: Problem) -> bool:
+    """Whether a step in x with dense matrices takes many milliseconds."""
+    return _dense_step_flops(problem, InUnknowns) > _COSTLY_FLOPS
+
+
+def uses_blocks(problem: Problem) -> bool:
+    """Whether the barrier method does. With dense matrices it has the whole spectrum."""
+    return blocks_of(problem, InUnknowns) is not None and has_costly_steps(problem)
+
+
+def newton_flops(problem: Problem, side: type[Side] = InUnknowns) -> float:
+    """One Newton step with a factor, at most."""
+    blocks = blocks_of(problem, side)
+    return blocks.weighted_flops if blocks else _dense_step_flops(problem, side)
+
+
+def interior_flops(problem: Problem) -> float:
+    """The matrix of an interior-point step, and its factor."""
+    side = smaller_side(problem.structure)
+    return problem.blocks.flops if problem.blocks else _dense_step_flops(problem, side)
+
+
+def _dense_bytes(problem: Problem, side: type[Side]) -> float:
+    size, cone = side.shape(problem.structure)
+    return problem.dtype.itemsize * dense_entries(size, cone.dimension)
 
 
 def newton_bytes(problem: Problem, side: type[Side] = InUnknowns) -> float:
-    """One dense Newton step holds a few copies of its matrix and of K."""
-    size, cone = side.shape(problem.structure)
-    return _bytes(problem, size, cone.dimension)
+    """The matrices of one Newton step with a factor."""
+    blocks = blocks_of(problem, side)
+    return problem.dtype.itemsize * blocks.held if blocks else _dense_bytes(problem, side)
+
+
+def can_refactor(problem: Problem) -> bool:
+    """Whether the predictor-corrector may form all of K, for a more accurate factor."""
+    needed = _dense_bytes(problem, smaller_side(problem.structure))
+    is_sparse = problem.blocks and problem.blocks.fronts
+    return not is_sparse and needed <= min(_LARGEST_REFACTORED, memory_limit())
 
 
 def joint_bytes(problem: Problem) -> float:
@@ -73,37 +93,43 @@ def is_polish_cheap(problem: Problem) -> bool:
 
     Those can be far cheaper, because only their matrix is a sum over the entries of a sparse K.
     """
-    side = smaller_side(problem.structure)
-    size, cone = side.shape(problem.structure)
-    spectral = _SPECTRAL_ROTATIONS * sum(map(_rotation_flops, cone.groups))
-    step = size**3 / 3 + spectral + sum(dense_flops(g, size) for g in _dense_groups(problem))
-    return newton_flops(problem, side) <= max(_POLISH_STEPS * step, _CHEAP_POLISH_FLOPS)
-
-
-def _dense_groups(problem: Problem) -> list[Group]:
-    groups = smaller_side(problem.structure).shape(problem.structure)[1].groups
-    pairs = zip(groups, problem.entries or [None] * len(groups), strict=True)
-    return [group for group, sparse in pairs if not sparse]
+    step = interior_flops(problem) + _SPECTRAL_ROTATIONS * _rotation_flops(problem)
+    newton = newton_flops(problem, smaller_side(problem.structure))
+    return newton <= max(_POLISH_STEPS * step, _CHEAP_POLISH_FLOPS)
 
 
 def convex_bytes(problem: Problem) -> float:
-    """The predictor-corrector forms K only on the groups where it is not sparse."""
-    size = smaller_side(problem.structure).shape(problem.structure)[0]
-    return _bytes(problem, size, sum(group.dimension for group in _dense_groups(problem)))
+    return newton_bytes(problem, smaller_side(problem.structure))
 
 
 def barrier_bytes(problem: Problem) -> float:
     """The barrier method keeps about twice as many matrices as a Newton step."""
-    return 2 * newton_bytes(problem)
+    return 2 * (newton_bytes if uses_blocks(problem) else _dense_bytes)(problem, InUnknowns)
+
+
+def has_preconditioner(problem: Problem) -> bool:
+    """Whether conjugate gradients do well: f is curved, and separable or of unknowns in cones."""
+    structure = problem.structure
+    direct = len(structure.direct_columns) == problem.size and not structure.linear
+    return structure.affine and not structure.curved and (structure.separable or direct)
+
+
+def _fits(problem: Problem, side: type[Side], needed: float) -> bool:
+    """A large dense factor is left out where the matrix-free methods do well."""
+    blocks, size = blocks_of(problem, side), side.shape(problem.structure)[0]
+    large = size > _LARGEST_BESIDE_PRODUCTS or needed > _LARGEST_REFACTORED
+    is_sparse = blocks and blocks.fronts
+    return needed <= memory_limit() and not (
+        large and has_preconditioner(problem) and not is_sparse
+    )
 
 
 def convex_fits(problem: Problem) -> bool:
-    size = smaller_side(problem.structure).shape(problem.structure)[0]
-    return size <= LARGEST_SIDE and convex_bytes(problem) <= MEMORY_LIMIT
+    return _fits(problem, smaller_side(problem.structure), convex_bytes(problem))
 
 
 def barrier_fits(problem: Problem) -> bool:
-    return problem.size <= _LARGEST_BARRIER and barrier_bytes(problem) <= MEMORY_LIMIT
+    return _fits(problem, InUnknowns, barrier_bytes(problem))
 
 
 def _step_flops(problem: Problem, by_products: bool) -> float:

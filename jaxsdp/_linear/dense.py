@@ -9,10 +9,9 @@ from jaxtyping import Array, ArrayLike
 from .._base.factorizations import cholesky, solve_lower
 from .._base.numerics import Packed, Scalar, epsilon, norm, stored
 from .._jax.device import device
-from .base import AssembledMatrix, DirectFactor, Inertia, Jacobian, System
+from .base import ROUNDING_LIFT, AssembledMatrix, DirectFactor, Inertia, Jacobian, System
 from .matrices import Square, hessian_matrix, rotated_jacobian
 
-_LIFT = 8  # the rounding error of a pivot, in epsilons of its diagonal entry
 _LARGEST_INVERTED = 256  # past this side, inverting a factor costs more than it saves in solves
 
 
@@ -59,18 +58,13 @@ class DenseMatrix(AssembledMatrix):
     hessian: Square | None = None
 
     def factor(self, shift: ArrayLike = 0.0) -> Cholesky:
-        """It is lifted just clear of its own rounding errors."""
         matrix = self.entries
-        lift = _LIFT * epsilon(matrix.dtype) * jnp.abs(self.diagonal()) + shift
+        lift = ROUNDING_LIFT * epsilon(matrix.dtype) * jnp.abs(self.diagonal()) + shift
         shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + stored(lift), matrix)
         return Cholesky(cholesky(shifted))
 
-    def lifted_factor(self, shift: ArrayLike, lift: ArrayLike) -> Cholesky:
-        diagonal = self.diagonal() + shift
-        return self.factor(lift * jnp.where(diagonal > 0, diagonal, 1) + shift)
-
     def accurate_factor(self, rough: DirectFactor, shift: Array) -> Cholesky:
-        """It is as accurate as a QR decomposition of R = √D K would be.
+        """Of the matrix plus diag(shift), as accurate as a QR decomposition of R = √D K would be.
 
         Forming RᵀR squares the condition number, but R L⁻ᵀ is well conditioned for a rough factor L
         (shifted Cholesky QR: Fukaya et al., SIAM Journal on Scientific Computing 42, 2020).
@@ -96,7 +90,10 @@ class DenseMatrix(AssembledMatrix):
         total = hessian if self.hessian is None else self.hessian + hessian
         return DenseMatrix(self.entries + hessian, self.terms, total)
 
-    def spectrum(self, metric: DirectFactor) -> tuple[Array, Square]:
+    def plus_diagonal(self, diagonal: Array) -> "DenseMatrix":
+        return self.plus(jnp.diag(diagonal))
+
+    def spectrum(self, metric: DirectFactor, target: Array) -> tuple[Array, Square]:
         assert isinstance(metric, Cholesky)
         inverse = metric.whiten(jnp.eye(len(self.entries), dtype=self.entries.dtype))
         values, vectors = jnp.linalg.eigh(inverse @ self.entries @ inverse.T)

@@ -3,17 +3,18 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base.numerics import Packed, Scalar, Unknowns, epsilon, join, largest, parts
 from .._base.settings import Settings
 from .._cones.product import Frame
-from .._jax.control import repeat_cheap, when, when_cheap
+from .._jax.control import repeat_cheap, select, when, when_cheap
 from .base import DirectFactor
-from .costs import MEMORY_LIMIT, newton_bytes
-from .jacobian import ConstantJacobian
-from .matrices import Square
+from .costs import can_refactor
+from .dense import DenseMatrix
+from .jacobian import StoredJacobian
 from .sides import Side, entry_factors
 
 
@@ -23,6 +24,7 @@ class _Settings(Settings):
     null_pivot: float = 0.8  # a smaller share of its diagonal entry has lost all its digits
     ridge: float = 0.75  # keeps the accurate factor regular, well below what the first resolves
     passes: int = 3  # of refinement
+    iterations: int = 30  # of conjugate gradients, where there is no accurate factor
 
 
 class Memory(NamedTuple):
@@ -46,25 +48,24 @@ class InteriorSystem:
     def __init__(
         self,
         side: Side,
-        jacobian: ConstantJacobian,
+        jacobian: StoredJacobian,
         frame: Frame,
-        hessian: Square | None,
         deltas: Array,
         memory: Memory,
         violation: Packed,
     ):
         self._side, self._frame = side, side.extended(frame)
         self._K, self._weights = jacobian.rotated(side, self._frame), side.weights(frame, *deltas)
-        self._hessian, self._violation = hessian, violation
+        self._hessian, self._violation = side.hessian, violation
         self._factors = 1.0 if side.released is None else entry_factors(frame)
-        self._rough, self._factor, self.memory = self._factorize(self._weights, hessian, memory)
+        self._rough, self._factor, self.memory = self._factorize(self._weights, memory)
 
     def _factorize(
-        self, weights: Packed, hessian: Square | None, memory: Memory
+        self, weights: Packed, memory: Memory
     ) -> tuple[DirectFactor, DirectFactor, Memory]:
         """The plain factor, and the one to solve with, which is more accurate if need be."""
         settings, rounding = _Settings.of(weights.dtype), epsilon(weights.dtype)
-        matrix = self._K.assemble(weights, one_in_cones=True).plus(hessian)
+        matrix = self._K.assemble(weights, "ones").plus(self._hessian)
         diagonal = matrix.diagonal()
         shift, least = memory.frozen * diagonal, rounding**settings.null_pivot * diagonal
 
@@ -72,6 +73,7 @@ class InteriorSystem:
             return memory.search & (factor.inertia().pivots < least)
 
         def improved(frozen: Array, factor: DirectFactor) -> DirectFactor:
+            assert isinstance(matrix, DenseMatrix)
             ridge = jnp.where(frozen, 1, rounding ** (2 * settings.ridge)) * diagonal
             return matrix.accurate_factor(factor, ridge)
 
@@ -79,7 +81,7 @@ class InteriorSystem:
             rough = matrix.semidefinite_factor(shift, plain)
             frozen = memory.frozen | repeated(rough)
             best = rough.with_raised_pivots(repeated(rough) * diagonal)
-            if newton_bytes(self._side.problem, type(self._side)) <= MEMORY_LIMIT:
+            if can_refactor(self._side.problem):
                 best = when(memory.careful, functools.partial(improved, frozen), best)
             return rough.for_many_solves(), best.for_many_solves(), frozen
 
@@ -115,7 +117,35 @@ class InteriorSystem:
         # The accurate factor moves far in flat directions, and the rounding of that move leaves an
         # error in the stiff ones. The plain factor hardly moves in the first, so it can mend that.
         solved = repeat_cheap(goes_on, refine, start, most)
+        if not can_refactor(self._side.problem):
+            improved = functools.partial(self._by_conjugate_gradients, right[1], tolerance)
+            return when(largest(solved.error) > tolerance, improved, solved)
         return when_cheap(self.memory.careful, lambda last: refine(last, self._rough), solved)
+
+    def _by_conjugate_gradients(self, right: Array, tolerance: Scalar, start: Solved) -> Solved:
+        """The best of their iterates. Each restores a direction that the factor has lost."""
+        K, weights, hessian = self._K, self._weights, self._hessian
+
+        def curved(u: Array) -> Array:
+            return jnp.zeros_like(u) if hessian is None else hessian @ u
+
+        def advance(carry: tuple) -> tuple:
+            last, best, move, before = carry
+            change = self._factor.inverse(last.error)
+            energy = change @ last.error
+            move = change + energy / before * move
+            image = K.jvp(move)
+            length = move @ last.error / (image @ (weights * image) + move @ curved(move))
+            u, reaction = last.u + length * move, last.reaction - length * weights * image
+            new = Solved(u, reaction, K.vjp(reaction) - right - curved(u), last.passes + 1)
+            return new, select(largest(new.error) < largest(best.error), new, best), move, energy
+
+        def goes_on(carry: tuple) -> Array:
+            most = _Settings.of(right.dtype).iterations
+            return (largest(carry[0].error) > tolerance) & (carry[0].passes < most)
+
+        first = start, start, jnp.zeros_like(start.u), jnp.ones_like(tolerance)
+        return jax.lax.while_loop(goes_on, advance, first)[1]
 
     def null_vector(self, force: Array) -> Array:
         """The u with Ku = 0 and no curvature that a force on the frozen entries brings about."""

@@ -1,16 +1,18 @@
-"""Row blocks of a constant Jacobian K: one for each group of cones, in a given basis."""
+"""Row blocks of a Jacobian K: one for each group of cones, in a given basis."""
 
 import abc
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.numerics import stored
+from .._base.numerics import Operator, stored
 from .._cones.base import Basis, Columns, Cone, Stack
-from .._model.problem import Entries
-from .matrices import Square
+from .._cones.psd import PSDCone
+from .._sparsity.tables import added
+from .matrices import Square, images
 
 
 def _gram(columns: Columns, weights: Stack | None) -> Square:
@@ -19,8 +21,27 @@ def _gram(columns: Columns, weights: Stack | None) -> Square:
     return rows.T @ rows
 
 
+class Clique(NamedTuple):
+    """A stack of dense matrices, each on some of the unknowns."""
+
+    columns: Array
+    matrices: Array
+    roots: Array | None = None  # R, if each is RᵀR
+
+    def placed(self, size: int) -> Square:
+        count, width = self.columns.shape
+        if width == size:
+            return self.matrices[0] if count == 1 else jnp.sum(self.matrices, axis=0)
+        index = self.columns[:, :, None], self.columns[:, None, :]
+        return added(jnp.zeros((size + 1,) * 2, self.matrices.dtype), index, self.matrices)[
+            :-1, :-1
+        ]
+
+
 class Block(abc.ABC):
     cone: Cone
+    size: int  # of u
+    prefers_ones = False  # its Gram matrix is far cheaper with no weights
 
     @abc.abstractmethod
     def jvp(self, u: Array) -> Stack:
@@ -34,9 +55,13 @@ class Block(abc.ABC):
     def columns(self) -> Columns:
         """K itself."""
 
-    @abc.abstractmethod
+    def cliques(self, weights: Stack | None) -> list[Clique]:
+        """The terms of `gram`, for a block that has them in place of that."""
+        raise NotImplementedError
+
     def gram(self, weights: Stack | None) -> Square:
         """K* D K for the diagonal weights D, which are one if they are None."""
+        return sum((clique.placed(self.size) for clique in self.cliques(weights)), jnp.zeros(()))
 
 
 class Dense(Block):
@@ -59,7 +84,10 @@ class Dense(Block):
 class Whole(Block):
     """One block that is itself a run of the unknowns from the `first` on, up to its sign."""
 
-    def __init__(self, cone: Cone, size: int, first: int, signs: Stack, basis: Basis):
+    cone: PSDCone
+    prefers_ones = True
+
+    def __init__(self, cone: PSDCone, size: int, first: int, signs: Stack, basis: Basis):
         self.cone, self._signs, self._basis = cone, signs, basis
         self._span = slice(first, first + cone.dimension)
         self._padding = first, size - first - cone.dimension
@@ -80,57 +108,31 @@ class Whole(Block):
         return jnp.pad(_gram(self.cone.rotate_units(*self._units), weights), self._padding)
 
 
-class Sparse(Block):
-    """The Gram matrix is a sum over the pairs of each member's entries.
+class Products(Block):
+    """K is never formed: each column of the Gram matrix is a product with it and one with K*."""
 
-    See Fujisawa, Kojima and Nakata, Mathematical Programming 79, 1997. The full columns are a dense
-    block of their own, so that a long step along one leaves no rounding errors in the others.
-    """
+    prefers_ones = True
 
-    def __init__(self, cone: Cone, size: int, entries: Entries, basis: Basis):
-        self.cone, self._size, self._basis = cone, size, basis
-        self._rows, self._columns, self._values, self._full, block = entries
-        self._units = basis, self._rows, self._values
-        self._dense = Dense(cone, cone.spread(block), basis) if len(self._full) else None
+    def __init__(self, cone: Cone, size: int, jvp: Operator, vjp: Operator, basis: Basis):
+        self.cone, self.size, self._jvp, self._vjp, self._basis = cone, size, jvp, vjp, basis
+        self._dtype = jnp.finfo(jax.tree.leaves(basis)[0].dtype).dtype
 
     def jvp(self, u: Array) -> Stack:
-        total = functools.partial(jax.ops.segment_sum, num_segments=self.cone.dimension)
-        stack = jax.vmap(total)(self._values * u[self._columns], self._rows)
-        stack = self.cone.rotate(self._basis, stack)
-        return stack + self._dense.jvp(u[self._full]) if self._dense else stack
+        return self.cone.rotate(self._basis, self._jvp(u))
 
     def vjp(self, stack: Stack) -> Array:
-        terms = jnp.take_along_axis(self.cone.unrotate(self._basis, stack), self._rows, 1)
-        u = jax.ops.segment_sum((terms * self._values).ravel(), self._columns.ravel(), self._size)
-        return u.at[self._full].set(self._dense.vjp(stack)) if self._dense else u
-
-    def _by_columns(self, terms: Array) -> Array:
-        """Sums the terms of each member's entries, on the second axis, over each column of K."""
-        total = functools.partial(jax.ops.segment_sum, num_segments=self._size)
-        return jax.vmap(total)(terms, self._columns)
+        return self._vjp(self.cone.unrotate(self._basis, stack))
 
     def columns(self) -> Columns:
-        rows = self._by_columns(self.cone.rotate_units(*self._units).mT)
-        return (rows.at[:, self._full].set(self._dense.columns().mT) if self._dense else rows).mT
-
-    def _pairs(self, weights: Stack | None) -> Square:
-        cone, units, columns = self.cone, self._units, self._columns
-        products = (
-            cone.couplings(*units) if weights is None else cone.weighted_couplings(*units, weights)
-        )
-        if len(columns) == 1:
-            return self._by_columns(self._by_columns(products).mT)[0]
-        matrix = jnp.zeros((self._size, self._size), products.dtype)
-        return matrix.at[columns[:, :, None], columns[:, None, :]].add(products)
+        return jnp.moveaxis(images(self.jvp, self.size, self._dtype), 0, -1)
 
     def gram(self, weights: Stack | None) -> Square:
-        if weights is not None and self._rows.shape[1] > self._size:
-            return _gram(self.columns(), weights)
-        if self._dense is None:
-            return self._pairs(weights)
-        full = self._dense.columns()
-        across = jax.vmap(self.vjp, 2)(full if weights is None else full * weights[:, :, None])
-        return self._pairs(weights).at[self._full].set(across).at[:, self._full].set(across.T)
+        cone, basis = self.cone, self._basis
+        if weights is None and isinstance(cone, PSDCone):
+            weigh = functools.partial(cone.rotate, stored(basis @ basis.mT.conj()))
+        else:
+            weigh = functools.partial(Cone.weighted, cone, basis)(1 if weights is None else weights)
+        return images(lambda u: self._vjp(weigh(self._jvp(u))), self.size, self._dtype)
 
 
 class _Masked(Block):

@@ -8,15 +8,19 @@ those direct constraints in terms of the others. Then u is the change of the oth
 of all. This is the first side of the dual problem, so the slack and the multiplier swap roles. An
 unknown that is in no cone adds an equality to that problem. So does one whose bound is absent or
 idle, and since only the data tell that, the row of the bound is released to serve as the equality.
+
+A quadratic f whose Hessian is RRᵀ on a few unknowns adds −Rᵀdx to u. Its entries act as the
+multipliers of equalities that give way with a compliance of one.
 """
 
 import abc
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._base.numerics import Packed, Scalar, Unknowns, join, parts, take
+from .._base.numerics import Packed, Scalar, Unknowns, epsilon, join, largest, parts, take
 from .._base.settings import Settings
 from .._cones.nonnegative import NonNegativeCone
 from .._cones.product import Frame, Group, ProductCone
@@ -24,6 +28,9 @@ from .._cones.psd import PSDCone
 from .._cones.zero import ZeroCone
 from .._model.problem import Model, Problem
 from .._model.structure import Structure
+from .dense import DenseMatrix
+from .frontal import FrontalMatrix, SparseHessian
+from .matrices import images, objective_hessian
 
 
 def entry_factors(frame: Frame) -> Packed:
@@ -42,14 +49,21 @@ class Side(abc.ABC):
 
     released: Array | None = None  # the rows of the idle direct bounds; None if none can be
 
-    def __init__(self, problem: Problem, model: Model):
+    def __init__(self, problem: Problem, model: Model, curvature: Any = None):
+        """`curvature` is as the method of that name gives it."""
         self.problem, self.model, self.structure = problem, model, problem.structure
+        self.hessian = curvature  # what is added to K* D K
         self.size, self.cone = self.shape(problem.structure)
 
     @staticmethod
     @abc.abstractmethod
     def shape(structure: Structure) -> tuple[int, ProductCone]:
         """The length of u, and the cone that K maps into."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def curvature(problem: Problem, x: Unknowns, slack: float) -> tuple[Any, Array]:
+        """∇²f in the side's own form; and whether it is semidefinite, to this share of its size."""
 
     @classmethod
     def whole_blocks(cls, structure: Structure) -> list[int | None]:
@@ -78,6 +92,14 @@ class Side(abc.ABC):
     @abc.abstractmethod
     def factors(self) -> tuple[Packed, Array]:
         """Those of the rows and of the columns, which turn the unscaled K into this one."""
+
+    def mixed(self, u: Array) -> Array:
+        """What the columns of the unscaled K take for u, before their factors."""
+        return u
+
+    def unmixed(self, rows: Array) -> Array:
+        """The adjoint of `mixed`, along the last axis."""
+        return rows
 
     def live_columns(self, group: Group) -> Array | None:
         """Those of K on this group that no absent bound has taken away; None if all are."""
@@ -113,6 +135,19 @@ class InUnknowns(Side):
         return structure.unknowns.dimension, structure.cone
 
     @staticmethod
+    def curvature(problem: Problem, x: Unknowns, slack: float) -> tuple[Any, Array]:
+        hessian = objective_hessian(problem, x)
+        if problem.structure.convex:
+            return hessian, jnp.asarray(True)
+        shift = slack * (largest(hessian.diagonal()) + epsilon(x.dtype))
+        if isinstance(hessian, SparseHessian):
+            assert problem.blocks and (fronts := problem.blocks.fronts)
+            matrix = FrontalMatrix.zero(fronts, x.dtype).plus(hessian)
+        else:
+            matrix = DenseMatrix(hessian)
+        return hessian, matrix.factor(shift).inertia().definite
+
+    @staticmethod
     def _copied(structure: Structure) -> np.ndarray:
         return structure.direct_columns
 
@@ -140,9 +175,13 @@ class InUnknowns(Side):
 
 
 class InMultipliers(Side):
-    def __init__(self, problem: Problem, model: Model):
+    def __init__(self, problem: Problem, model: Model, curvature: Any = None):
         super().__init__(problem, model)
         structure, self._entries = self.structure, problem.cone.dimension
+        self._root, self._curved = curvature, np.array(structure.curved, int)
+        self.others = len(structure.indirect_rows)
+        if curvature is not None:
+            self.hessian = jnp.diag((np.arange(self.size) >= self.others).astype(problem.dtype))
         free = self._entries + np.arange(len(structure.free_columns))
         self._own_rows = np.concatenate([structure.direct_rows, free])
         self._order = np.argsort(np.concatenate([self._own_rows, structure.indirect_rows]))
@@ -159,7 +198,31 @@ class InMultipliers(Side):
     def shape(structure: Structure) -> tuple[int, ProductCone]:
         free = len(structure.free_columns)
         added = (Group(ZeroCone(1), free, affine=True, direct=True),) if free else ()
-        return len(structure.indirect_rows), ProductCone(structure.cone.groups + added)
+        size = len(structure.indirect_rows) + len(structure.curved)
+        return size, ProductCone(structure.cone.groups + added)
+
+    @staticmethod
+    def curvature(problem: Problem, x: Unknowns, slack: float) -> tuple[Any, Array]:
+        """R, for the positive part of the Hessian."""
+        curved, product = np.array(problem.structure.curved), problem.hessian(x, None)
+
+        def restricted(vector: Array) -> Array:
+            return take(product(jnp.zeros_like(x).at[curved].set(vector)), curved)
+
+        hessian = images(restricted, len(curved), x.dtype)
+        sizes = jnp.sqrt(jnp.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
+        values, vectors = jnp.linalg.eigh(hessian / sizes / sizes[:, None])
+        root = sizes[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))
+        return root, values[0] >= -slack * largest(values)
+
+    def mixed(self, u: Array) -> Array:
+        return u if self._root is None else join(u[: self.others], self._root @ u[self.others :])
+
+    def unmixed(self, rows: Array) -> Array:
+        if self._root is None:
+            return rows
+        others, curved = jnp.split(rows, [self.others], axis=-1)
+        return jnp.concatenate([others, curved @ self._root], axis=-1)
 
     @staticmethod
     def _copied(structure: Structure) -> np.ndarray:
@@ -167,7 +230,8 @@ class InMultipliers(Side):
 
     def placed(self, forces: Unknowns, u: Array) -> Packed:
         """The multipliers of the direct constraints that exert these forces, and u for the rest."""
-        return take(join(take(forces, self.structure.columns) * self._gains, u), self._order)
+        direct = take(forces, self.structure.columns) * self._gains
+        return take(join(direct, parts(u, self.others)[0]), self._order)
 
     def position(self, vector: Packed) -> Unknowns:
         """The change of x that changes the direct constraints by this much."""
@@ -185,24 +249,28 @@ class InMultipliers(Side):
 
     def jvp(self, u: Array) -> Packed:
         alone = self.own(self.placed(jnp.zeros(self.problem.size, u.dtype), u))
-        return self.placed(-self.model.vjp(alone), u)
+        forces = self.model.vjp(alone)
+        if len(self._curved):
+            forces = forces.at[self._curved].add(self.mixed(u)[self.others :])
+        return self.placed(-forces, u)
 
     def vjp(self, vector: Packed) -> Array:
-        rest = self.own(vector) - self.model.jvp(self.position(vector))
-        return take(rest, self.structure.indirect_rows)
+        position = self.position(vector)
+        rest = take(self.own(vector) - self.model.jvp(position), self.structure.indirect_rows)
+        return self.unmixed(join(rest, -take(position, self._curved)))
 
     def factors(self) -> tuple[Packed, Array]:
         scale, structure = self.problem.scale, self.structure
         assert scale is not None
         rows = join(scale.g, take(scale.x, structure.free_columns))
-        return rows, 1 / take(scale.g, structure.indirect_rows)
+        return rows, 1 / join(take(scale.g, structure.indirect_rows), take(scale.x, self._curved))
 
     def live_columns(self, group: Group) -> Array | None:
         """The multiplier of an absent bound exerts no force."""
         absent = self.model.absent
         if absent is None or not group.direct:
             return None
-        return ~take(absent, self.structure.indirect_rows)
+        return join(~take(absent, self.structure.indirect_rows), jnp.ones(len(self._curved), bool))
 
     def roles(self, slack: Packed, dual: Packed) -> tuple[Packed, Packed]:
         return dual, slack
@@ -227,6 +295,8 @@ class InMultipliers(Side):
 
 
 def smaller_side(structure: Structure) -> type[Side]:
-    others = len(structure.indirect_rows)
-    fewer = structure.linear and 0 < others < len(structure.direct_columns)
-    return InMultipliers if fewer else InUnknowns
+    others, curved = len(structure.indirect_rows), len(structure.curved)
+    suits = (structure.linear or curved > 0) and others > 0 and not structure.in_unknowns
+    return (
+        InMultipliers if suits and others + curved < len(structure.direct_columns) else InUnknowns
+    )

@@ -16,12 +16,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._base.numerics import Packed, Unknowns, stored, take
+from .._base.numerics import Packed, Unknowns, join, parts, stored, take
+from .._base.settings import Settings
 from .._cones.product import Frame
 from .._model.problem import Problem
 from .base import Backend, System
 from .dense import DenseMatrix
-from .jacobian import ConstantJacobian
+from .jacobian import StoredJacobian
 from .sides import InMultipliers
 
 
@@ -79,16 +80,20 @@ class UnknownsSystem(StabilizedSystem):
 
 
 class MultiplierSystem(StabilizedSystem):
-    """For a linear f: eliminates v and the y of the direct constraints.
+    """For an f with few curved unknowns: eliminates v and the y of the direct constraints.
 
     ε is added in the coordinates of those constraints, so that their part of the Newton matrix,
     D + ε, is diagonal in the frame. What is left is (Ξ + σ + U* K* (D + ε)⁻¹ K U) y for the other
     constraints, where U y = unrotate(u y).
     """
 
-    def __init__(self, jacobian: ConstantJacobian, *arguments: Any):
+    def __init__(self, jacobian: StoredJacobian, *arguments: Any):
         super().__init__(*arguments)
-        self._side = side = InMultipliers(self.problem, self.model)
+        problem, root, self._definite = self.problem, None, jnp.asarray(True)
+        if problem.structure.curved:
+            slack = Settings.of(problem.dtype).curvature_rounding
+            root, self._definite = InMultipliers.curvature(problem, 0 * self.model.gradient, slack)
+        self._side = side = InMultipliers(problem, self.model, root)
         self._frame, self._rows = side.extended(self.frame), side.structure.indirect_rows
         direct = side.cone.mask(lambda group: group.direct)
         shifted = side.where_released(self._shift / side.slopes**2, self._weights + self._shift)
@@ -97,19 +102,28 @@ class MultiplierSystem(StabilizedSystem):
         self._root = take(self.root, self._rows)
         matrix = self._K.gram(self._yield)
         for _ in range(2):
-            matrix = jax.vmap(self._others.rotate, 1)(matrix) * self._root
-        compliance = jnp.diag(1 / take(self._stiffness, self._rows))
-        self._factor = DenseMatrix(matrix + compliance).semidefinite_factor()
+            matrix = jax.vmap(self._into_frame, 1)(matrix)
+        compliance = self._padded(1 / take(self._stiffness, self._rows), 1)
+        self._factor = DenseMatrix(matrix + jnp.diag(compliance)).semidefinite_factor()
+
+    def _padded(self, others: Array, fill: float) -> Array:
+        return join(others, jnp.full(len(self.problem.structure.curved), fill, others.dtype))
+
+    def _into_frame(self, u: Array) -> Array:
+        """U*."""
+        others, curved = parts(u, len(self._rows))
+        return join(self._root * self._others.rotate(others), curved)
 
     def solve(self, a: Unknowns, b: Packed, tolerance: ArrayLike) -> tuple[Unknowns, Packed, Array]:
         side, K, still = self._side, self._K, jnp.zeros_like(self._root)
         forces = self._frame.rotate(side.placed(a, still))
         root = side.where_released(0, self.root)
         free = self._yield * (forces - side.padded(root * b * self._stiffness))
-        target = self._root * self._others.rotate(K.vjp(free)) - take(b, self._rows)
-        others = self._factor.inverse(target)
-        change = free - self._yield * K.jvp(self._others.unrotate(self._root * others))
+        target = self._into_frame(K.vjp(free)) - self._padded(take(b, self._rows), 0)
+        others, curved = parts(self._factor.inverse(target), len(self._rows))
+        u = join(self._others.unrotate(self._root * others), curved)
+        change = free - self._yield * K.jvp(u)
         direct = -(b + root * side.own(change)) * self._stiffness
         is_direct = self.problem.cone.mask(lambda group: group.direct)
         y = jnp.where(is_direct, direct, side.own(side.placed(0 * a, others)))
-        return side.position(self._frame.unrotate(change)), y, jnp.asarray(True)
+        return side.position(self._frame.unrotate(change)), y, self._definite

@@ -4,6 +4,7 @@ It is Algorithm 1 of Yamakawa, "Superlinear and quadratic convergence of a stabi
 quadratic semidefinite programming method for nonlinear semidefinite programming problems".
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -123,6 +124,8 @@ class _SQSDP(Method, eqx.Module):
             )
 
         sigma, enough = self._stabilizer(model, state.sigma)
+        if self.options.hessian is not None:  # it may have entries where ∇²L has none
+            problem = dataclasses.replace(problem, sparsity=None)
         backend, rho = newton_backend(problem, self.options.linear), 1 / sigma
         solver = PenalizedSolver(problem, quadratic, lambda *_: hessian, backend, pair.dual, rho)
         return solver.minimize(jnp.zeros_like(pair.x), lambda _: enough)

@@ -18,8 +18,8 @@ def advice(error: Exception) -> str | None:
     """The rest of a sentence that begins with the function's name, if the mistake is known."""
     if _involves_scipy_sparse(error):
         return (
-            "uses a SciPy sparse matrix, which JAX cannot compute with. Convert it first, by "
-            "A.toarray() or jax.experimental.sparse.BCOO.from_scipy_sparse(A)."
+            "closes over a SciPy sparse matrix, which JAX cannot compute with. Pass it in args, "
+            "or convert it by A.toarray() or jax.experimental.sparse.BCOO.from_scipy_sparse(A)."
         )
     if re.search(r"shift_(left|right)\w* does not accept", str(error)):
         return "uses >> or <<, which shift bits in JAX. For A ⪰ B, return jaxsdp.PSD(A - B) from g."

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, PyTree
 
 from .._atoms.lifting import Lifted
@@ -18,6 +19,7 @@ from .._base.numerics import Packed, Unknowns, epsilon
 from .._cones.zero import ZeroCone
 from .._jax.program import Program
 from .._jax.sealed import replicated, sealed
+from .._jax.traces import outside_any_trace
 from .advice import advice
 from .bounds import ceiling_of, keep_possible_bounds
 from .layout import Layout
@@ -73,6 +75,11 @@ def _working_precision(x: list[Array], args: list[Array]) -> np.dtype:
 
 def _as_data(leaf: Any) -> Any:
     """A Python float is data, like an array; an integer may be a size, and stays as it is."""
+    if scipy.sparse.issparse(leaf):
+        from jax.experimental.sparse import BCOO  # it is slow to import
+
+        with outside_any_trace():
+            return BCOO.from_scipy_sparse(leaf)
     if not (eqx.is_array(leaf) or isinstance(leaf, float | complex)):
         return leaf
     return replicated(jnp.asarray(leaf))

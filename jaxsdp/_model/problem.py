@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from .._base.numerics import Packed, Scalar, Unknowns, epsilon, largest
 from .._base.precision import widen
@@ -18,7 +18,12 @@ from .._jax.caches import traced_once
 from .coefficients import Coefficients
 from .structure import Structure
 
+if TYPE_CHECKING:
+    from .._sparsity.plan import Blocks
+    from .._sparsity.search import Sparsity
+
 # Unknowns and constraint entries together. Up to here every dense system fits in float64 too.
+# A larger problem is widened only if it has the structure for a factor, which needs the digits.
 _LARGEST_WIDENED = 4500
 
 
@@ -32,16 +37,6 @@ class Scale(NamedTuple):
     @property
     def dual(self) -> Packed:
         return self.f / self.g
-
-
-class Entries(NamedTuple):
-    """A sparse constant Jacobian on one group of constraints: a few full columns, and the rest."""
-
-    rows: Int[Array, "members entries"]
-    columns: Int[Array, "members entries"]
-    values: Float[Array, "members entries"]  # padded with zeros
-    full_columns: Int[Array, " full"]
-    full_values: Float[Array, "members dimension full"]
 
 
 class Model(NamedTuple):
@@ -78,7 +73,7 @@ class Problem(eqx.Module):
 
     structure: Structure = eqx.field(static=True)
     parameters: tuple[list[Array], list[Array]]
-    entries: tuple[Entries | None, ...] | None = None
+    sparsity: "Sparsity | None" = None
     natural: Scale | None = None
     relative: Scale | None = None
     origin: Unknowns | None = None  # in the user's units
@@ -91,6 +86,10 @@ class Problem(eqx.Module):
         if self.natural is None or self.relative is None:
             return self.natural or self.relative
         return Scale(*map(jnp.multiply, self.natural, self.relative))
+
+    @property
+    def blocks(self) -> "Blocks | None":
+        return self.sparsity.blocks if self.sparsity else None
 
     @property
     def units(self) -> Scale:
@@ -142,7 +141,8 @@ class Problem(eqx.Module):
     def widened(self) -> "Problem":
         """The same problem in float64, if it is in float32 and the device and the memory allow."""
         structure = self.structure
-        wanted = self.dtype == np.float32 and self.size + self.cone.dimension <= _LARGEST_WIDENED
+        small = self.size + self.cone.dimension <= _LARGEST_WIDENED
+        wanted = self.dtype == np.float32 and (small or self.blocks is not None)
         possible = jax.enable_x64.value and structure.f.can_widen and structure.g.can_widen
         if not (structure.upcasts and wanted and possible):
             return self

@@ -32,6 +32,8 @@ class Structure:
     tight: Program | None = None  # from the user's unknowns to the hidden ones, if there are atoms
     is_exact: bool = True  # it is proved that hidden unknowns gain nothing by exceeding their atoms
     upcasts: bool = True  # a problem in float32 may be solved in float64
+    curved: tuple[int, ...] = ()  # the unknowns in the squares of f, if they are known to be few
+    in_unknowns: bool = False  # the Newton system in x is the cheaper one, even if it is larger
 
     @property
     def hints(self) -> Hint:
@@ -58,7 +60,7 @@ class Structure:
     @property
     def separable(self) -> bool:
         """Whether f looks like a weighted sum of squares of the unknowns, plus a linear term."""
-        return self.degree == 2 and not self.f.dependence[0].mixed
+        return self.degree == 2 and not (self.f.dependence[0].mixed or self.curved)
 
     @property
     def may_all_be_active(self) -> bool:

@@ -27,10 +27,11 @@ from .._base.settings import Settings
 from .._jax.caches import traced_once
 from .._jax.control import when
 from .._linear.conjugate_gradients import conjugate_gradients
-from .._linear.matrices import indirect_jacobian, unscaled_hessian
+from .._linear.matrices import sparse_hessian, unscaled_hessian
 from .._model.problem import Problem, Scale
 from .._model.terms import row_terms
 from .at_a_point import shared_in_matrices, slopes_of_g, unit_scale
+from .entries import entries_of
 from .origin import View, base_point, idle_entries
 
 
@@ -54,7 +55,7 @@ _SETTINGS = _Settings()
 
 
 class _Coefficients(NamedTuple):
-    jacobian: Array  # of the indirect constraints, with one row for each unknown
+    jacobian: Array  # of the indirect constraints, as their `Entries` arrange it
     direct: Array  # the slope of each direct constraint in its own unknown, which is one
     constant: Array  # g(0)
     gradient: Array  # of a polynomial f at zero
@@ -71,27 +72,30 @@ def _of_unknowns(problem: Problem, jacobian: Array, counted: Array) -> Unknowns:
     """The largest coefficient of each unknown in the `counted` constraints."""
     structure = problem.structure
     direct = structure.over_columns(take(counted, structure.direct_rows))
-    indirect = jacobian * take(counted, structure.indirect_rows)
-    return jnp.maximum(jnp.max(indirect, 1, initial=0), direct)
+    entries = entries_of(problem)
+    return jnp.maximum(entries.largest_by_unknown(jacobian * entries.of_rows(counted)), direct)
 
 
 def _of_entries(problem: Problem, jacobian: Array, constant: Packed) -> Packed:
     """The largest coefficient of each entry of g."""
     ones = jnp.ones(len(problem.structure.direct_rows), constant.dtype)
-    return jnp.maximum(problem.structure.over_rows(ones, jnp.max(jacobian, 0)), constant)
+    indirect = entries_of(problem).largest_by_row(jacobian)
+    return jnp.maximum(problem.structure.over_rows(ones, indirect), constant)
 
 
 def _linearization(problem: Problem, start: Unknowns) -> tuple[Array, Array]:
     """The sizes of the entries of g′ on the indirect constraints, and those of g − g′x."""
     x, structure = base_point(problem, start), problem.structure
-    model = problem.linearize(x)
-    jacobian = jnp.abs(indirect_jacobian(problem, model))
+    model, entries = problem.linearize(x), entries_of(problem)
+    jacobian = jnp.abs(entries.values(model))
     if model.absent is not None:
-        jacobian = jnp.where(take(model.absent, structure.indirect_rows), 0, jacobian)
+        jacobian = jnp.where(entries.of_rows(model.absent), 0, jacobian)
     if structure.affine:
         return jacobian, jnp.abs(model.g)
     constant, size = jnp.abs(model.g - model.jvp(x)), jnp.abs(x)
-    terms = structure.over_rows(take(size, structure.direct_columns), size @ jacobian)
+    terms = structure.over_rows(
+        take(size, structure.direct_columns), entries.product(jacobian, size)
+    )
     noise = _SETTINGS.cancelled * epsilon(x.dtype) * terms
     return jacobian, jnp.where(constant > noise, constant, 0)
 
@@ -100,18 +104,29 @@ def _polynomial(problem: Problem) -> tuple[Unknowns, Unknowns]:
     """The sizes of the linear and the square coefficients of f, if it has no others."""
     zero, degree = jnp.zeros(problem.size, problem.dtype), problem.structure.degree
     gradient = problem.linearize(zero).gradient if degree <= 2 else zero
-    curvature = jnp.diagonal(unscaled_hessian(problem, zero)) if degree == 2 else zero
-    return jnp.abs(gradient), jnp.abs(curvature)
+    if degree != 2:
+        return jnp.abs(gradient), zero
+    hessian = sparse_hessian(problem, problem.unscaled().hessian(zero, None))
+    return jnp.abs(gradient), jnp.abs((hessian or unscaled_hessian(problem, zero)).diagonal())
 
 
 def _is_near_one(problem: Problem, jacobian: Array, constant: Array) -> Array:
     """Whether the largest coefficient is, for each unknown, each entry of g, and g(0)."""
     # A constraint with no constant, such as X ⪰ 0, suits every unit of its unknowns alike.
-    telling = _of_unknowns(problem, jacobian, jnp.sign(problem.cone.per_member(jnp.max, constant)))
+    limit, counted = 2**_SETTINGS.balanced, jnp.sign(problem.cone.per_member(jnp.max, constant))
+    telling = shared_in_matrices(problem, _of_unknowns(problem, jacobian, counted))
+    if any(group.cone.rank > 1 and not group.direct for group in problem.cone.groups):
+        # But two diagonal entries whose sizes are known bound the entry between them.
+        entries, direct = entries_of(problem), take(telling, problem.structure.direct_columns)
+        known = entries.largest_by_row(jacobian * entries.of_unknowns(limit * telling >= 1))
+        bounded = problem.cone.by_rows(problem.structure.over_rows(direct, known)) * limit >= 1
+        telling = jnp.maximum(
+            telling,
+            _of_unknowns(problem, jacobian, bounded & problem.cone.in_matrices) * (telling > 0),
+        )
     of_unknowns = _of_unknowns(problem, jacobian, jnp.ones_like(constant))
     others = _of_entries(problem, jacobian, constant), largest(constant)[None]
-    sizes = jnp.concatenate([of_unknowns, shared_in_matrices(problem, telling), *others])
-    limit = 2**_SETTINGS.balanced
+    sizes = jnp.concatenate([of_unknowns, telling, *others])
     return ~jnp.any((sizes > 0) & ((sizes > limit) | (sizes < 1 / limit)))
 
 
@@ -139,7 +154,7 @@ def _shifts(problem: Problem, exponents: _Exponents) -> _Coefficients:
     (x, f, rows), structure = exponents, problem.structure
     g = jnp.add(*problem.cone.rows(rows)) / 2
     direct = take(x, structure.direct_columns) - take(g, structure.direct_rows)
-    indirect = x[:, None] - take(g, structure.indirect_rows)
+    indirect = entries_of(problem).of_unknowns(x) - entries_of(problem).of_rows(g)
     return _Coefficients(indirect, direct, -g, x - f, 2 * x - f)
 
 
@@ -189,8 +204,10 @@ class ScalingCheck(NamedTuple):
 
 
 def can_fit(problem: Problem) -> bool:
-    structure = problem.structure
-    rows = len(structure.indirect_rows) + problem.size * (structure.degree == 2)
+    """Whether g′ and the Hessian of a quadratic f are small or sparse enough to be formed."""
+    structure, sparsity = problem.structure, problem.sparsity
+    rows = 0 if sparsity and sparsity.jacobian else len(structure.indirect_rows)
+    rows += 0 if sparsity and sparsity.hessian else problem.size * (structure.degree == 2)
     return bool(problem.cone.groups) and problem.size * rows <= _SETTINGS.most_entries
 
 
@@ -217,7 +234,7 @@ def fitted_units(problem: Problem, start: Unknowns, found: ScalingCheck, view: V
     errors = view.is_moved * _SETTINGS.active * row_terms(model.jvp, view.size[None])[0]
     factors = jnp.where(idle, 0, slopes_of_g(problem, model, found.own.x)[1])
     of_g = (
-        jacobian * take(factors, structure.indirect_rows),
+        jacobian * entries_of(problem).of_rows(factors),
         take(factors, structure.direct_rows),
         jnp.where(constant > errors, constant * factors, 0),
     )

@@ -86,7 +86,9 @@ def first_view(problem: Problem, x: Unknowns, may_move: bool) -> View:
     return select(far, View(x, reach * jnp.abs(x), plain.may_idle), plain)
 
 
-def _cancellation(problem: Problem, x: Unknowns, least: ArrayLike) -> tuple[Scalar, Array]:
+def _cancellation(
+    problem: Problem, x: Unknowns, least: ArrayLike, units: Unknowns | None = None
+) -> tuple[Scalar, Array]:
     """The largest share of its terms to which an inequality cancels at x, if many do; else zero.
 
     Shares below `least` do not count, unless more rows cancel than could all be active. The second
@@ -100,6 +102,10 @@ def _cancellation(problem: Problem, x: Unknowns, least: ArrayLike) -> tuple[Scal
     cancelled = inequalities & (shares < settings.cancelled)
     crowded = jnp.sum(cancelled | (cone.equal & (terms > 0))) > problem.size
     cancelled &= shares > jnp.maximum(exact, ~crowded * least)
+    if units is not None and problem.blocks is not None:
+        # Among many rows, and with no finish, some are tiny and not yet settled. They say nothing.
+        (whole,) = row_terms(model.jvp, largest(x / units) * units[None])
+        cancelled &= terms > settings.floor * cone.per_member(jnp.max, whole)
     ordinary = inequalities & (shares >= settings.cancelled) & (shares < settings.uncancelled)
     many = settings.majority * jnp.sum(cancelled) >= jnp.sum(ordinary)
     return largest(shares * (cancelled & many)), crowded
@@ -110,12 +116,14 @@ def may_be_far(problem: Problem, x: Unknowns) -> Array:
     return _cancellation(problem, x, 0.0)[0] > 0
 
 
-def view_from(problem: Problem, x: Unknowns, error: ArrayLike) -> tuple[View, Array]:
+def view_from(
+    problem: Problem, x: Unknowns, error: ArrayLike, units: Unknowns | None = None
+) -> tuple[View, Array]:
     """From x itself if the inequalities cancel there, and not just to its relative `error`.
 
     The second result says that they cannot all be active, so that x is surely far out.
     """
-    share, crowded = _cancellation(problem, x, _Settings.of(x.dtype).clear * error)
+    share, crowded = _cancellation(problem, x, _Settings.of(x.dtype).clear * error, units)
     far = share > 0
     size = jnp.where(far, share, 1) * jnp.abs(x)
     return View(jnp.where(far, x, 0), size, jnp.asarray(True)), far & crowded

@@ -18,7 +18,7 @@ from .graph import Graph, Node, on_host
 from .registry import RULES, rule
 
 _NATIVE = frozenset(map(np.dtype, "?bhilqBHILQfdFD"))
-_CONTROL = "cond", "while", "scan"
+CONTROL = "cond", "while", "scan"
 _FOLDED = 4096  # entries of a constant that is kept even if it comes from smaller ones
 
 
@@ -40,7 +40,7 @@ def numpy_function(equation: Equation, constants: Sequence) -> Callable | None:
     if name not in RULES or _is_namesake(equation.primitive):
         return None
     with contextlib.suppress(KeyError, AttributeError):
-        if _are_native(equation.outvars) and (name in _CONTROL or _are_native(equation.invars)):
+        if _are_native(equation.outvars) and (name in CONTROL or _are_native(equation.invars)):
             return RULES[name](equation, constants)
     return None
 
@@ -65,7 +65,7 @@ def _is_worth_folding(node: Node, constants: Sequence) -> bool:
         return False
     most = max([_FOLDED, *(own.size for own in constants)])
     small = all(atom.aval.size <= most for atom in equation.outvars)
-    return small and equation.primitive.name not in _CONTROL
+    return small and equation.primitive.name not in CONTROL
 
 
 def _getter(places: Sequence[int]) -> Callable[[list], Sequence]:

@@ -75,8 +75,11 @@ class _Windows(NamedTuple):
         return lambda _: known
 
 
-def _windows(equation: Equation, stack: Any, axes: tuple, *numbers: tuple[int, ...]) -> _Windows:
-    (dropped, indexed, batched, of_indices), shape = numbers, input_type(equation).shape
+def windows_of(equation: Equation) -> _Windows:
+    """For a gather or a scatter."""
+    axes, dropped, indexed, batched, of_indices = equation.params["dimension_numbers"]
+    is_gather, shape = equation.primitive.name == "gather", input_type(equation).shape
+    stack = output_type(equation) if is_gather else input_type(equation, 2)
     kept = [axis for axis in range(len(shape)) if axis not in (*dropped, *batched)]
     along, batches = zip(axes, kept, strict=True), zip(batched, of_indices, strict=True)
     return _Windows(shape, stack.shape, dict(along), indexed, dict(batches))
@@ -87,7 +90,7 @@ def _gather(equation: Equation, constants: Sequence) -> Callable | None:
     options, kind = equation.params, output_type(equation)
     if input_type(equation).size == 0:
         return None
-    locate = _windows(equation, kind, *options["dimension_numbers"]).locator(constants[1])
+    locate = windows_of(equation).locator(constants[1])
     fills = options["mode"] == GatherScatterMode.FILL_OR_DROP
     if not fills or (constants[1] is not None and locate(constants[1])[1].all()):
         return lambda x, indices: x.take(locate(indices)[0])
@@ -111,8 +114,8 @@ def _scatter(equation: Equation, constants: Sequence) -> Callable | None:
         write = known[name].at if name in known else None
     if write is None or kind.size == 0:
         return None
-    windows = _windows(equation, input_type(equation, 2), *options["dimension_numbers"])
-    locate, clips = windows.locator(constants[1]), options["mode"] == GatherScatterMode.CLIP
+    locate = windows_of(equation).locator(constants[1])
+    clips = options["mode"] == GatherScatterMode.CLIP
 
     def scatter(x: Any, indices: Any, values: Any) -> Any:
         (places, inside), result = locate(indices), x.flatten()

@@ -9,8 +9,12 @@ from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, Unknowns, largest, norm
 from ..._jax.control import select
+from ..._linear.bordered import BorderedJacobian, Padded
+from ..._linear.costs import uses_blocks
 from ..._linear.dense import DenseJacobian
-from ..._linear.matrices import hessian_matrix, rotated_jacobian
+from ..._linear.jacobian import StoredJacobian
+from ..._linear.matrices import hessian_matrix, newton_hessian, rotated_jacobian
+from ..._linear.sides import InUnknowns
 from ..._model.problem import Problem
 from ..line_search import Trial
 from .barrier_settings import BarrierSettings
@@ -82,13 +86,18 @@ class Step:
         self.central = jnp.where(equal, estimate, cone.embed(self.mu / frame.values))
 
         relaxation = self.restoring * frame.rotate(subproblem.relaxation)
-        rows = rotated_jacobian(problem, self.model, frame)
-        self.jacobian = DenseJacobian(jnp.concatenate([rows, relaxation[None]]))
+        if uses_blocks(problem):
+            side = InUnknowns(problem, self.model)
+            K = StoredJacobian.of(problem, self.model).rotated(side, frame)
+            self.jacobian = BorderedJacobian(K, relaxation)
+        else:
+            rows = rotated_jacobian(problem, self.model, frame)
+            self.jacobian = DenseJacobian(jnp.concatenate([rows, relaxation[None]]))
 
         self.system = self._system()
         self.convex = self.system.convex_part()
-        curvature = jnp.diag(jnp.pad(state.hessian_diagonal, (0, 1)))
-        self.metric = self.convex.plus(curvature).semidefinite_factor()
+        curvature = jnp.pad(state.hessian_diagonal, (0, 1))
+        self.metric = self.convex.plus_diagonal(curvature).semidefinite_factor()
 
     def _system(self) -> System:
         """Once t is zero, its row is that of the identity."""
@@ -112,11 +121,12 @@ class Step:
         uphill = self.jacobian.jvp(self.metric.inverse(system.gradient))
         change = system.target + self.weights * uphill
         multiplier = state.dual - self.proximal.damping + self.frame.unrotate(change)
-        hessian = hessian_matrix(problem, problem.hessian(state.x, multiplier))
-        hessian = jnp.nan_to_num(hessian, posinf=0, neginf=0)
-        padded = jnp.pad(hessian, (0, 1))
+        product = problem.hessian(state.x, multiplier)
+        hessian = (newton_hessian if uses_blocks(problem) else hessian_matrix)(problem, product)
+        hessian = jax.tree.map(lambda own: jnp.nan_to_num(own, posinf=0, neginf=0), hessian)
+        padded = Padded(hessian) if uses_blocks(problem) else jnp.pad(hessian, (0, 1))
         direction = newton_direction(system, self.convex, padded, self.metric, self.mu)
-        return direction, jnp.abs(jnp.diagonal(hessian))
+        return direction, jnp.abs(hessian.diagonal())
 
     def limits(self, direction: Direction) -> Limits:
         dual_change = self.central - self.dual - self.weights * direction.change

@@ -6,19 +6,17 @@ finds that f is not convex.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.numerics import Packed, Scalar, Unknowns, epsilon, largest
+from ..._base.numerics import Packed, Scalar, Unknowns, epsilon
 from ..._jax.control import select, when, when_cheap
 from ..._kkt.certificates import is_ray, may_be_ray
-from ..._linear.dense import DenseMatrix
 from ..._linear.interior import Memory
-from ..._linear.jacobian import ConstantJacobian
-from ..._linear.matrices import Square, objective_hessian
+from ..._linear.jacobian import StoredJacobian
 from ..._linear.sides import InUnknowns, smaller_side
 from ..._model.problem import Problem
 from ..._solution import Code, Phase, code, first_code
@@ -30,19 +28,15 @@ from .convex_step import Direction, Lead, State, Step
 
 
 class _Curvature(NamedTuple):
-    hessian: Square | None
+    hessian: Any  # in the form of the side
     convex: Array
 
 
 def _curvature(problem: Problem, x: Unknowns) -> _Curvature:
     if problem.structure.linear:
         return _Curvature(None, jnp.asarray(True))
-    hessian = objective_hessian(problem, x)
-    if problem.structure.convex:
-        return _Curvature(hessian, jnp.asarray(True))
-    size = largest(jnp.diagonal(hessian)) + epsilon(x.dtype)
-    factor = DenseMatrix(hessian).factor(ConvexSettings.of(x.dtype).concave * size)
-    return _Curvature(hessian, factor.inertia().definite)
+    side = smaller_side(problem.structure)
+    return _Curvature(*side.curvature(problem, x, ConvexSettings.of(x.dtype).concave))
 
 
 def needs_barrier(problem: Problem) -> bool:
@@ -68,7 +62,7 @@ class PredictorCorrector(Method):
         self, problem: Problem, again: Array, warm: Array | None, first: Array, probing: Array
     ):
         self._first, self._probing = first, probing
-        self._jacobian, self._again, self._warm = ConstantJacobian.of(problem), again, warm
+        self._jacobian, self._again, self._warm = StoredJacobian.of(problem), again, warm
         self._curvature = functools.partial(_curvature, problem)
         if problem.structure.degree <= 2:
             constant = _curvature(problem, jnp.zeros(problem.size, problem.dtype))
@@ -91,6 +85,7 @@ class PredictorCorrector(Method):
             lead=Lead(no, jnp.zeros_like(x), no),
             memory=Memory(jnp.zeros(size, bool), search & (problem.structure.degree <= 2), no),
             grazed=no,
+            restarts=jnp.int32(0),
             moved=no,
             verdict=code(Code.running),
             progress=Progress.at(jnp.full_like(mu, jnp.inf)),
@@ -108,7 +103,7 @@ class PredictorCorrector(Method):
     def step(self, problem: Problem, state: State) -> State:
         hessian, convex = self._curvature(state.x)
         weight = ~(state.has_ray | self._probing)
-        hessian = None if hessian is None else weight * hessian
+        hessian = None if hessian is None else hessian * weight
         step = Step(problem, state, self._jacobian, hessian, weight, self._again)
         predictor = step.predictor()
         goal = step.centering(predictor)
@@ -118,6 +113,8 @@ class PredictorCorrector(Method):
         inside = _is_interior(problem, after)
         if problem.structure.degree <= 2:
             after = self._with_lead(step, direction, after)
+        if problem.blocks is not None and problem.structure.degree <= 2:
+            after = step.unjammed(direction, after)
         refactor = ~direction.accurate & ~state.memory.careful
         recentre = ~inside & ~refactor & ~state.grazed
         retry = refactor | recentre

@@ -12,10 +12,14 @@ class ConvexSettings(Settings):
     feasible_start: float = 0.2  # of ∇f, which curvature will shrink
     warm_share: float = 0.2  # a warm start's μ, over its squared error: √μ is how far S and Z move
     useless: float = 1e1  # the error of a warm start that is worse than a cold one
+    jammed: float = 0.25  # a step this short that raises μ calls for a new start
+    enlargement: float = 1e2  # of S and Z at that start
+    restarts: int = 2
 
     # The system
     delta_share: float = 1e-3  # δ follows μ/‖Z‖², so the equalities hold as the gap closes
     least_delta: float = by_precision(1e-11, 1e-5)  # the system's condition is about 1/δ
+    careful_delta: float = by_precision(1e-8, 1e-4)  # in place of a more accurate factor
     most_delta: float = 1e-4
     delta_rounding: float = 1e-2  # the least δ of Z, over the rounding error of the data
     damping: float = 1e-5  # with no dual interior S would grow until rounding ends the solve

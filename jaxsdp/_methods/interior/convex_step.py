@@ -1,15 +1,15 @@
 """One step of the predictor-corrector: its directions, and their lengths."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, Unknowns, divide, epsilon, largest, stored
+from ..._linear.costs import can_refactor
 from ..._linear.interior import InteriorSystem, Memory
-from ..._linear.jacobian import ConstantJacobian
-from ..._linear.matrices import Square
+from ..._linear.jacobian import StoredJacobian
 from ..._linear.sides import smaller_side
 from ..._model.problem import Problem
 from ..line_search import Trial, backtrack
@@ -39,6 +39,7 @@ class State(NamedTuple):
     lead: Lead
     memory: Memory
     grazed: Array  # a step went so near the boundary that rounding took it outside
+    restarts: Array  # from deeper inside the cones
     moved: Array
     verdict: Array
     progress: Progress  # of the residual
@@ -70,8 +71,8 @@ class Step:
         self,
         problem: Problem,
         state: State,
-        jacobian: ConstantJacobian,
-        hessian: Square | None,
+        jacobian: StoredJacobian,
+        hessian: Any,
         weight: Array,
         again: Array,
     ):
@@ -80,7 +81,7 @@ class Step:
         self.settings, self.state, self.weight = ConvexSettings.of(problem.dtype), state, weight
         self.problem, self.hessian, cone = problem, hessian, problem.cone
         self.cone, self.model = cone, problem.linearize(state.x)
-        self.side = side = smaller_side(problem.structure)(problem, self.model)
+        self.side = side = smaller_side(problem.structure)(problem, self.model, hessian)
         self.frame = cone.nesterov_todd(*side.roles(state.slack, state.dual))
         self.values = jnp.where(cone.equal_values, 0, self.frame.values)
         self.point, self.degree = cone.embed(self.values), max(cone.degree, 1)
@@ -90,7 +91,7 @@ class Step:
         self.rows = cone.mask(lambda group: group.cone.rank == 1) & ~cone.equal
         self.violation = self.model.g + jnp.where(self.rows, room, 0) - state.slack
         self.system = InteriorSystem(
-            side, jacobian, self.frame, hessian, self._deltas(), state.memory, self.violation
+            side, jacobian, self.frame, self._deltas(), state.memory, self.violation
         )
         self.relative = stored(jnp.where(cone.equal, 0, 1 / pair_roots(cone, self.frame.values)))
         self.per_mean = stored(2 / jnp.add(*cone.pairs(self.frame.values)))
@@ -103,6 +104,8 @@ class Step:
         # Redundant equalities disagree by rounding, and each step adds that error over δ to Z.
         # So δ has a floor. A higher one would leave nearly parallel equalities unmet.
         deltas = deltas.at[0].max(settings.delta_rounding * self.problem.resolution)
+        if not can_refactor(self.problem):
+            deltas = jnp.maximum(deltas, state.memory.careful * settings.careful_delta)
         return jnp.clip(deltas, settings.least_delta, settings.most_delta)
 
     def _right_sides(self, goal: Scalar) -> tuple[Packed, Array]:
@@ -234,6 +237,20 @@ class Step:
             memory=direction.memory,
             moved=jnp.asarray(True),
         )
+
+    def unjammed(self, direction: Direction, after: State) -> State:
+        """Short steps that raise μ show that the solution is far larger than the start was.
+
+        They would go on until the iterates had grown to its size, so those are enlarged at once.
+        """
+        settings, pair = self.settings, (after.slack, after.dual)
+        jammed = jnp.max(direction.lengths) < settings.jammed
+        jammed &= (after.slack @ after.dual > self.degree * self.mu) & self.weight
+        jammed &= largest(self.violation) > settings.small
+        jammed &= after.restarts < settings.restarts
+        identity = jammed * settings.enlargement * self.cone.identity(self.mu)
+        slack, dual = (own + largest(own) * identity for own in pair)
+        return after._replace(slack=slack, dual=dual, restarts=after.restarts + jammed)
 
     def is_feasible_after(self, primal: Scalar) -> Array:
         tolerance = self.settings.feasible

@@ -1,6 +1,6 @@
 """The Newton direction of the barrier method, whatever the inertia of its matrix."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -9,7 +9,6 @@ from ..._base.numerics import Packed, Scalar, epsilon, join, parts
 from ..._jax.control import when
 from ..._linear.base import AssembledMatrix, DirectFactor, Jacobian
 from ..._linear.conjugate_gradients import Iteration, iterate_while
-from ..._linear.matrices import Square
 from .barrier_settings import BarrierSettings
 
 
@@ -29,7 +28,7 @@ def is_negative(curvature: Scalar, mu: Scalar) -> Array:
 
 
 def _reflected(
-    convex: AssembledMatrix, hessian: Square, metric: DirectFactor, gradient: Array, mu: Scalar
+    convex: AssembledMatrix, hessian: Any, metric: DirectFactor, gradient: Array, mu: Scalar
 ) -> tuple[Array, Array, Scalar]:
     """The Newton direction with the eigenvalues, in the metric, replaced by their sizes.
 
@@ -37,7 +36,7 @@ def _reflected(
     part and the lowest eigenvalue come with it.
     """
     settings = BarrierSettings.of(mu.dtype)
-    values, vectors = convex.plus(hessian).spectrum(metric)
+    values, vectors = convex.plus(hessian).spectrum(metric, gradient)
     slopes = vectors @ gradient
     step = -slopes / jnp.maximum(jnp.abs(values), settings.least_curvature)
     soft = -slopes / jnp.maximum(values, settings.soft_curvature) - step
@@ -68,17 +67,17 @@ class System(NamedTuple):
         return self.stationarity - self.jacobian.vjp(self.target)
 
     def convex_part(self) -> AssembledMatrix:
-        return self.jacobian.assemble(self.weights).plus(jnp.diag(self.proximal_weights))
+        return self.jacobian.assemble(self.weights).plus_diagonal(self.proximal_weights)
 
 
-def _refined(system: System, hessian: Square, factor: DirectFactor) -> tuple[Array, Array]:
+def _refined(system: System, hessian: Any, factor: DirectFactor) -> tuple[Array, Array]:
     """d and Kd by conjugate gradients, with the factor as the preconditioner.
 
     The factor is of a matrix that squares the condition of K, and may have lost the directions
     along the boundary. Each pass restores one. Kd is summed apart from d, whose rounding errors D
     would magnify, so a residual is a pair (a, b) that stands for a + K*b.
     """
-    (proximal_weights, K, weights, stationarity, target), size = system, len(hessian)
+    (proximal_weights, K, weights, stationarity, target), size = system, len(system.stationarity)
     settings, right = BarrierSettings.of(weights.dtype), join(-stationarity, target)
 
     def apply(pair: Array) -> Array:
@@ -99,7 +98,7 @@ def _refined(system: System, hessian: Square, factor: DirectFactor) -> tuple[Arr
 
 
 def newton_direction(
-    system: System, convex: AssembledMatrix, hessian: Square, metric: DirectFactor, mu: Scalar
+    system: System, convex: AssembledMatrix, hessian: Any, metric: DirectFactor, mu: Scalar
 ) -> Direction:
     gradient, factor = system.gradient, convex.plus(hessian).factor()
 

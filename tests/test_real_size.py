@@ -1,0 +1,124 @@
+"""Solves that go by the structure of a problem, against dense ones and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from problems import real_size
+from problems.kkt_check import kkt_error
+
+import jaxsdp
+from jaxsdp import PSD, NonNegative, Zero
+from jaxsdp._linear import costs
+from jaxsdp._solve import make_task
+
+
+def problem_of(f, g, x0, args):
+    return make_task(f, g, x0, args, solver=jaxsdp.Auto()).problem
+
+
+def budgeted():
+    """A chain with one row that holds all of its controls."""
+    f, g, x0 = real_size.steering(16)
+
+    def with_budget(x, factor):
+        return *g(x, 1.0), NonNegative(factor * 15 - jnp.einsum("kii->", x[2]) - x[0].sum() / 50)
+
+    return f, with_budget, x0
+
+
+def hanging_chain(links=400):
+    """Its equalities are not convex, and every link keeps its length."""
+
+    def g(x, factor):
+        nodes = jnp.concatenate([np.zeros((1, 2)), x, np.array([[links / 2, 0]])])
+        return Zero(jnp.sum(jnp.diff(nodes, axis=0) ** 2, axis=1) - factor)
+
+    along = np.arange(1, links) / links
+    start = links * np.column_stack([along / 2, -0.8 * np.minimum(along, 1 - along)])
+    return lambda x, _: jnp.mean(x[:, 1]), g, start
+
+
+# Each with a function of x that is the same at every solution.
+PROBLEMS = {
+    "steering": (lambda: real_size.steering(20), lambda x: x[2].sum()),
+    "budget": (budgeted, lambda x: x[0].sum()),
+    "truss": (lambda: real_size.truss_vibration(12, 4), jnp.sum),
+    "material": (lambda: real_size.free_material(8, 4), lambda E: jnp.einsum("eii->", E)),
+    "power": (lambda: real_size.power_flow(24), lambda x: x[1] @ x[1]),
+    "norm": (lambda: real_size.chain_norm(24), lambda x: x[1]),
+    "heat": (lambda: real_size.heat_feedback(7), lambda x: x[0][0, 0]),
+    "hanging chain": (hanging_chain, lambda x: x[100, 0]),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_solution_and_its_gradient(name):
+    build, probe = PROBLEMS[name]
+    f, g, x0 = build()
+    assert problem_of(f, g, x0, 1.0).blocks
+
+    def loss(factor):
+        solution = jaxsdp.solve(f, g, x0, factor)
+        return probe(solution.x), solution
+
+    slope, solution = jax.grad(loss, has_aux=True)(1.0)
+    if name != "power":
+        functions = (lambda x, own=own: own(x, 1.0) for own in (f, g))
+        assert kkt_error(*functions, solution.x, solution.dual, symmetric=True) < 1e-5
+    np.testing.assert_allclose(slope, (loss(1.002)[0] - loss(0.998)[0]) / 0.004, rtol=2e-3)
+
+
+def test_a_batch_of_chains_under_jit():
+    f, g, x0 = real_size.steering(12)
+    solve, factors = (lambda own: jaxsdp.solve(f, g, x0, own, throw=False)), [1, np.nan, 2]
+    assert problem_of(f, g, x0, 1.0).blocks.fronts
+    found = jax.jit(jax.vmap(solve))(jnp.array(factors))
+    assert found.success.tolist() == [True, False, True]
+    np.testing.assert_allclose(found.objective[::2], [solve(1.0).objective, solve(2.0).objective])
+
+
+def test_a_long_chain_in_float32_is_solved_in_float64():
+    f, g, x0 = real_size.steering(100)
+    with jax.enable_x64(False):
+        assert jaxsdp.solve(f, g, x0).objective == pytest.approx(7.547706, rel=1e-5)
+
+
+def smoothest(x, D):
+    return jnp.sum((D @ x) ** 2) + jnp.sum((x - np.cos(np.arange(len(x)))) ** 2)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array, BCOO.fromdense])
+def test_sparse_data_in_args(kind):
+    size = 1500
+    D, target = np.diff(np.eye(size), 2, axis=0), np.cos(np.arange(size))
+    problem = smoothest, lambda x, D: Zero(x[:1] + (D @ x)[:1]), np.zeros(size), kind(D)
+    assert problem_of(*problem).blocks.fronts
+    row = np.eye(size)[:1] + D[:1]
+    matrix = np.block([[D.T @ D + np.eye(size), row.T], [row, np.zeros((1, 1))]])
+    expected = np.linalg.solve(matrix, np.append(target, 0))[:-1]
+    np.testing.assert_allclose(jaxsdp.solve(*problem).x, expected, atol=1e-7)
+
+
+def test_a_zero_in_traced_data_is_not_taken_for_structure():
+    """The largest eigenvalue of a pencil, whose matrix is diagonal when it is first seen."""
+    size, B = 60, np.diag(np.linspace(1, 2, 60))
+
+    def level(B):
+        def g(x):
+            return PSD(x[0] * B - jnp.diag(x[1:])), NonNegative(x[1:] - 1)
+
+        return jaxsdp.solve(lambda x: x[0], g, np.ones(size + 1)).x[0]
+
+    solve, full = jax.jit(level), B + 0.2 * (np.eye(size, k=1) + np.eye(size, k=-1))
+    for own in (B, full):
+        assert solve(own) == pytest.approx(1 / scipy.linalg.eigvalsh(own)[0], rel=1e-7)
+
+
+def test_a_problem_past_the_memory_is_announced(monkeypatch):
+    monkeypatch.setattr(costs, "capacity", lambda: 1e6)
+    with pytest.warns(UserWarning, match="821 unknowns.*GB.*augmented Lagrangian.*What may help"):
+        jaxsdp.solve(*real_size.chain_norm(40), max_steps=0, throw=False)
