@@ -1,4 +1,6 @@
-"""The central-path point near a solution, where a smoothed derivative is taken."""
+"""Where a derivative is taken: on the central path if it is smoothed, and else at its end."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,8 @@ from jaxtyping import Array, ArrayLike
 from .._base.numerics import Packed, Scalar, Unknowns, norm
 from .._base.settings import Settings, by_precision
 from .._cones.product import Frame
-from .._jax.control import select
+from .._jax.control import select, when
+from .._kkt.geometry import pair_from_dual
 from .._linear.stabilized import Systems
 from .._model.problem import Problem
 from .projection import project
@@ -19,6 +22,8 @@ class _Settings(Settings):
     trials: int = 100  # in all, accepted or not
     least_length: float = 1e-4  # shorter steps mean that there is no central path
     goal: float = by_precision(1e-12, 1e-5)  # for ‖F‖, near its rounding errors
+    finishing: int = 4  # trials
+    doubtful: float = 1e-3  # ‖F‖ over the smallest spectral value
 
 
 def kkt_map(
@@ -30,10 +35,14 @@ def kkt_map(
 
 
 def center(
-    problem: Problem, systems: Systems, x: Unknowns, dual: Packed, barrier: Scalar
+    problem: Problem,
+    systems: Systems,
+    point: tuple[Unknowns, Packed],
+    barrier: Scalar,
+    trials: int = _Settings.trials,
 ) -> tuple[Unknowns, Packed]:
     """The pair with g∘Z = μ, by damped Newton steps on the smoothed F from a solution."""
-    settings = _Settings.of(x.dtype)
+    settings = _Settings.of(barrier.dtype)
     stabilizer = settings.stabilizer
 
     def advance(carry: tuple) -> tuple:
@@ -53,8 +62,18 @@ def center(
 
     def unfinished(carry: tuple) -> Array:
         count, length, size, _, _ = carry
-        return (count < settings.trials) & (length > settings.least_length) & (size > settings.goal)
+        return (count < trials) & (length > settings.least_length) & (size > settings.goal)
 
-    one, still = jnp.ones_like(barrier), (jnp.zeros_like(x), jnp.zeros_like(dual))
-    start = jnp.int32(0), one, one * jnp.inf, (x, dual), still
+    one, still = jnp.ones_like(barrier), jax.tree.map(jnp.zeros_like, point)
+    start = jnp.int32(0), one, one * jnp.inf, point, still
     return jax.lax.while_loop(unfinished, advance, start)[3]
+
+
+def finished(
+    problem: Problem, systems: Systems, point: tuple[Unknowns, Packed]
+) -> tuple[Unknowns, Packed]:
+    """A few Newton steps, if the error of a solution leaves its active constraints in doubt."""
+    pair, settings = pair_from_dual(problem, *point, 0.0), _Settings.of(problem.dtype)
+    gap = jnp.min(jnp.abs(pair.frame.signed), initial=1)
+    steps = functools.partial(center, problem, systems, barrier=0 * gap, trials=settings.finishing)
+    return when(pair.size > settings.doubtful * gap, steps, point)

@@ -22,12 +22,13 @@ from .._jax.jaxprs import of_some
 from .._jax.traces import is_traced
 from .._kkt.geometry import Joint
 from .._linear.choice import Linear, as_arrays, stabilized_systems
+from .._linear.costs import is_polish_cheap
 from .._linear.least_norm import least_norm
 from .._linear.stabilized import StabilizedSystem
 from .._model.problem import Problem, Scale
 from .._model.taylor import expansion, has_costly_objective, with_objective
 from .._scaling.at_a_solution import solution_units
-from .central_path import center, kkt_map
+from .central_path import center, finished, kkt_map
 from .checked import checked_inverse
 from .error import CAUSES
 from .linearization import Linearization
@@ -82,7 +83,9 @@ def _localize(problem: Problem, scale: Scale, linear: Linear, solved: Solved) ->
     x, dual, barrier = (solved.x - solved.origin) / scale.x, solved.dual / scale.dual, None
     if solved.smoothing is not None:
         barrier = solved.smoothing / scale.f
-        x, dual = center(problem, systems, x, dual, barrier)
+        x, dual = center(problem, systems, (x, dual), barrier)
+    elif problem.structure.linear and problem.blocks and not is_polish_cheap(problem):
+        x, dual = finished(problem, systems, (x, dual))
     stratum = stratum_at(problem, x, dual, barrier)
     system = systems(problem, (x, dual), stratum.frame, stratum.slopes, sigma, sigma)
     point = Linearization(problem, x, dual, stratum)

@@ -55,7 +55,9 @@ class InteriorSystem:
         violation: Packed,
     ):
         self._side, self._frame = side, side.extended(frame)
-        self._K, self._weights = jacobian.rotated(side, self._frame), side.weights(frame, *deltas)
+        careful = None if can_refactor(side.problem) else memory.careful
+        self._K = jacobian.rotated(side, self._frame, careful)
+        self._weights = side.weights(frame, *deltas)
         self._hessian, self._violation = side.hessian, violation
         self._factors = 1.0 if side.released is None else entry_factors(frame)
         self._rough, self._factor, self.memory = self._factorize(self._weights, memory)

@@ -39,8 +39,8 @@ Weights = Literal["any", "ones", "products"]
 class Rotated(Jacobian):
     """The scaled K in the coordinates of a frame."""
 
-    def __init__(self, stored_K: "StoredJacobian", side: Side, frame: Frame):
-        self._side, self._cone, self._stored = side, side.cone, stored_K
+    def __init__(self, stored_K: "StoredJacobian", side: Side, frame: Frame, careful: Array | None):
+        self._side, self._cone, self._stored, self._careful = side, side.cone, stored_K, careful
         of_rows, self._factors = stored(side.factors())
         self._uneven = ZeroCone if side.released is None else (ZeroCone, NonNegativeCone)
         owns = zip(side.cone.groups, frame.bases, side.cone.split(of_rows), strict=True)
@@ -48,8 +48,9 @@ class Rotated(Jacobian):
         self._blocks = [self._block(*own) for own in enumerate(self._bases)]
 
     def _block(self, index: int, basis: Array) -> Block:
-        live = self._side.live_columns(self._cone.groups[index])
-        return masked(self._stored.makers[index](basis), live)
+        block = self._stored.makers[index](basis)
+        block = block if self._careful is None else block.carefully(self._careful)
+        return masked(block, self._side.live_columns(self._cone.groups[index]))
 
     def jvp(self, u: Array) -> Packed:
         u = self._side.mixed(u) * self._factors
@@ -157,5 +158,5 @@ class StoredJacobian(NamedTuple):
                 makers.append(functools.partial(Whole, cone, size, firsts[index], signs[index]))
         return cls(makers, blocks and blocks.fronts)
 
-    def rotated(self, side: Side, frame: Frame) -> Rotated:
-        return Rotated(self, side, frame)
+    def rotated(self, side: Side, frame: Frame, careful: Array | None = None) -> Rotated:
+        return Rotated(self, side, frame, careful)

@@ -55,6 +55,10 @@ class Block(abc.ABC):
     def columns(self) -> Columns:
         """K itself."""
 
+    def carefully(self, careful: Array) -> "Block":
+        """The same, with a slower and more accurate Gram matrix where it must be `careful`."""
+        return self
+
     def cliques(self, weights: Stack | None) -> list[Clique]:
         """The terms of `gram`, for a block that has them in place of that."""
         raise NotImplementedError

@@ -29,13 +29,12 @@ def ritz_pairs(product: Operator, inverse: Operator, target: Array) -> tuple[Arr
 
     def extend(last: _Basis) -> _Basis:
         count, vectors, duals, images = last
-        dual, vector = images[count], inverse(images[count])
-        before = dual @ vector
-        for _ in range(2):
-            shares = vectors @ dual
-            dual, vector = dual - shares @ duals, vector - shares @ vectors
-        square = dual @ vector
-        new = (square > _NEW**2 * before) & (before > 0)
+        shares = vectors @ images[count]
+        dual = images[count] - shares @ duals
+        dual -= vectors @ dual @ duals
+        # Solved last: if q were updated beside Bq, their errors would grow apart in each round.
+        square = dual @ (vector := inverse(dual))
+        new = square > _NEW**2 * (shares @ shares)
         dual, vector = (jnp.where(new, own * jax.lax.rsqrt(square), 0) for own in (dual, vector))
         rows = vectors.at[count].set(vector), duals.at[count].set(dual)
         return _Basis(count + 1, *rows, images.at[count + 2].set(product(vector)))

@@ -1,5 +1,6 @@
 """K on a group of large blocks, by the terms e vᴴ + v eᴴ of each unknown's matrix."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterable
@@ -10,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._base.factorizations import eigh
 from .._base.numerics import stored
 from .._cones.base import Basis, Columns, Stack
 from .._cones.psd import PSDCone, indices, take_along
 from .._jax.chunks import even_chunk, over_chunks
+from .._jax.control import when
 from .._sparsity.tables import added, read
 from .._sparsity.terms import Terms
 from .element_block import widened
@@ -23,6 +26,8 @@ _CHUNK_ENTRIES = 2**19  # of the arrays for some columns: they should stay in th
 _LEAST_CHUNK = 32
 _FRAME_ENTRIES = 512  # rows of a weighted Gram matrix that are taken at once
 _LOW_RANK_SHARE = 4
+_HEAVY = 1e-4  # of the largest eigenvalue of W: lighter ones add errors below its own rounding
+_HEAVY_STEPS = 3  # the heavy rows may cost as much as this many factorisations
 
 _each_read, _each_added = jax.vmap(read), jax.vmap(added)
 
@@ -58,6 +63,7 @@ class TermBlock(Block):
 
     cone: PSDCone
     prefers_ones = True
+    _careful: Array | None = None
 
     def __init__(self, cone: PSDCone, size: int, terms: Terms, values: _Values, basis: Basis):
         self.cone, self.size, self._basis = cone, size, basis
@@ -73,6 +79,11 @@ class TermBlock(Block):
         full = cone.spread(read(values, terms.full_sources)) if terms.full_columns.size else None
         own = _Values(entries, vectors, read(values, terms.read_sources), full)
         return functools.partial(cls, cone, size, terms, own)
+
+    def carefully(self, careful: Array) -> Block:
+        block = copy.copy(self)
+        block._careful = careful
+        return block
 
     def jvp(self, u: Array) -> Stack:
         terms = self._terms
@@ -120,9 +131,9 @@ class TermBlock(Block):
             own = _each_added(own, terms.full_columns, self._full.mT)[:, :count]
         return widened(own.mT, terms.columns, self.size)
 
-    def _pairs(self) -> Array:
+    def _pairs(self, basis: Basis) -> Array:
         """⟨Aᵢ, W Aⱼ W⟩ for W = PPᴴ, a few j at a time."""
-        terms, values, W = self._terms, self._values, self._basis @ self._basis.mT.conj()
+        terms, values, W = self._terms, self._values, basis @ basis.mT.conj()
         members, parts, count = terms.anchors.shape
 
         def rows(chunk: tuple[Array, Array]) -> Array:
@@ -140,17 +151,13 @@ class TermBlock(Block):
         result = rows(inputs) if chunk == parts else over_chunks(rows, inputs, chunk)
         return _folded(result.swapaxes(0, 1), terms.term_owners)
 
-    def _weighted_pairs(self, weights: Stack) -> Array:
-        """Near a solution of low rank, the weights exceed their least on a few rows alone.
+    def _plus_rows(self, basis: Basis, table: Array, total: Array) -> Array:
+        """Adds the Gram matrix of K in this basis, with a table of weights for the entries.
 
-        Those are the first or the last of the frame, and a loop takes as many as there are.
+        Those must lie in its first rows and columns, and a loop takes as many as there are.
         """
-        terms, size, least = self._terms, self.cone.size, jnp.min(weights, axis=1)[:, None, None]
-        table = take_along(weights, indices(size)[2]) - least
-        rising = table[:, -1:, -1:] > table[:, :1, :1]
-        table = jnp.where(rising, table[:, ::-1, ::-1], table)
-        adjoint = jnp.where(rising, self._basis[:, :, ::-1], self._basis).mT.conj()
-        images = _images(adjoint, self._values.vectors, terms.anchors)
+        terms, size = self._terms, self.cone.size
+        images = _images(basis.mT.conj(), self._values.vectors, terms.anchors)
         roots = jnp.sqrt(table * (2 * np.tri(size).T - np.eye(size)).astype(table.dtype))
         needed = jnp.max(jnp.any(roots != 0, axis=(0, 2)) * jnp.arange(1, size + 1))
         height = math.ceil(min(_FRAME_ENTRIES / size, size / _LOW_RANK_SHARE))
@@ -168,11 +175,45 @@ class TermBlock(Block):
             K = _folded(stored(K).mT, terms.term_owners)
             return total + K @ K.mT
 
-        return jax.lax.fori_loop(0, -(-needed // height), add, least * self._pairs())
+        return jax.lax.fori_loop(0, -(-needed // height), add, total)
+
+    def _weighted_pairs(self, weights: Stack) -> Array:
+        """Near a solution of low rank, the weights exceed their least on a few rows alone."""
+        least = jnp.min(weights, axis=1)[:, None, None]
+        table = take_along(weights, indices(self.cone.size)[2]) - least
+        rising = table[:, -1:, -1:] > table[:, :1, :1]
+        table = jnp.where(rising, table[:, ::-1, ::-1], table)
+        basis = jnp.where(rising, self._basis[:, :, ::-1], self._basis)
+        return self._plus_rows(basis, table, least * self._pairs(self._basis))
+
+    def _careful_pairs(self, careful: Array) -> Array:
+        """The largest eigenvalues of W are taken out of it, and their rows of K are formed.
+
+        Their terms in W A W may cancel, as those of a smooth mode do in the strain of a bar. The
+        rounding errors would then bury all the lighter terms.
+        """
+        size, count = self.cone.size, self._terms.columns.shape[1]
+        step = self.size**3 / 3 + 20 * self.cone.rotation_flops
+        few = jnp.arange(size) < _HEAVY_STEPS * step / (2 * size * count**2)
+
+        def turned(_: tuple) -> tuple[Basis, Array]:
+            values, vectors = eigh(-self._basis.mT.conj() @ self._basis)
+            return self._basis @ vectors, few & (values < _HEAVY * values[:, :1])
+
+        plain = self._basis, jnp.zeros(self._basis.shape[:2], bool)
+        basis, heavy = when(careful, turned, plain)
+        light = self._pairs(basis * ~heavy[:, None])
+        table = (heavy[:, None] | heavy[:, :, None]).astype(light.dtype)
+        return when(careful, functools.partial(self._plus_rows, basis, table), light)
 
     def cliques(self, weights: Stack | None) -> list[Clique]:
         terms, full = self._terms, self._full
-        matrices = self._pairs() if weights is None else self._weighted_pairs(weights)
+        if weights is not None:
+            matrices = self._weighted_pairs(weights)
+        elif self._careful is not None:
+            matrices = self._careful_pairs(self._careful)
+        else:
+            matrices = self._pairs(self._basis)
         if full is not None:
             full = full if weights is None else full * weights[:, :, None]
             across = jax.vmap(self._own_vjp, 2, 1)(full)

@@ -126,7 +126,9 @@ class Step:
         hessian = jax.tree.map(lambda own: jnp.nan_to_num(own, posinf=0, neginf=0), hessian)
         padded = Padded(hessian) if uses_blocks(problem) else jnp.pad(hessian, (0, 1))
         direction = newton_direction(system, self.convex, padded, self.metric, self.mu)
-        return direction, jnp.abs(hessian.diagonal())
+        # Once t is zero, no rounding error may raise it again.
+        move, soft = (v.at[-1].multiply(self.restoring) for v in (direction.move, direction.soft))
+        return direction._replace(move=move, soft=soft), jnp.abs(hessian.diagonal())
 
     def limits(self, direction: Direction) -> Limits:
         dual_change = self.central - self.dual - self.weights * direction.change
