@@ -31,6 +31,7 @@ nav:
   - complex.md
   - feedback.md
   - solvers.md
+  - sizes.md
   - derivatives.md
   - batches.md
   - statuses.md
