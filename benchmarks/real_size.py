@@ -42,11 +42,12 @@ def ours(name):
 
 
 def with_gradient(name):
-    """Of a function of x, in a factor on some data."""
-    f, g, x0 = WORKS[name].build()
+    """Of a function of x, or else of the objective, in a factor on some data."""
+    (f, g, x0), probe = WORKS[name].build(), WORKS[name].probe
 
     def loss(factor):
-        return WORKS[name].probe(jaxsdp.solve(f, g, x0, factor, throw=False).x)
+        solution = jaxsdp.solve(f, g, x0, factor, throw=False)
+        return probe(solution.x) if probe else solution.objective
 
     value, both = (compiled(own, 1.0)[1] for own in (loss, jax.value_and_grad(loss)))
     (alone, _), (together, (_, slope)) = best_time(value, 1.0), best_time(both, 1.0)
@@ -54,8 +55,19 @@ def with_gradient(name):
     return {"over the solve": together / alone, "error": float(abs(slope / difference - 1))}
 
 
+def in_even_units(f, g, x0):
+    """In SI units, CSDP gives up 1% from the truss's optimum."""
+
+    def even(x):
+        vibration, bounds = g(1e-2 * x)
+        return 1e-9 * vibration, jaxsdp.NonNegative(1e2 * bounds.value)
+
+    return lambda x: f(1e-2 * x), even, x0
+
+
 def theirs(name):
-    form = affine.form_of(*WORKS[name].build())
+    f, g, x0 = WORKS[name].build()
+    form = affine.form_of(*(in_even_units(f, g, x0) if name == "truss-1000" else (f, g, x0)))
     if PEERS[name] == "Clarabel":
         seconds, value = best_time(affine.clarabel(form))
     else:

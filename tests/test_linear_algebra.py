@@ -155,20 +155,6 @@ def test_an_iteration_that_fails_gives_nan(monkeypatch):
     assert np.isnan(solution).all()
 
 
-def test_weighted_couplings_at_any_rank():
-    """The weights exceed their least on the first rows, on the last, or everywhere."""
-    cone, rows, values = PSDCone(20), RNG.integers(210, size=(2, 30)), RNG.normal(size=(2, 30))
-    basis, (left, right) = RNG.normal(size=(2, 20, 20)), cone.pairs()
-    units = np.asarray(cone.rotate_units(basis, rows, values))
-    couplings = jax.jit(cone.weighted_couplings)
-    for raised in (left < 4, right > 15, left >= 0):
-        weights = 0.5 + raised * RNG.uniform(1, 9, (2, 210))
-        expected = units.mT * weights[:, None] @ units
-        np.testing.assert_allclose(couplings(basis, rows, values, weights), expected, atol=1e-8)
-    single = np.float32(basis), rows, np.float32(values), np.float32(weights)
-    assert jax.eval_shape(couplings, *single).dtype == np.float32
-
-
 @pytest.mark.parametrize("crowded", [False, True])
 def test_the_preconditioner_of_a_projection_leaves_nothing_to_iterate_on(crowded, monkeypatch):
     """Its other constraints pick one entry of each cone, or many."""

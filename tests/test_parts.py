@@ -134,7 +134,7 @@ def test_old_problems_are_let_go(monkeypatch):
         return jnp.sum((x - 2) ** 4)
 
     jax.clear_caches()
-    monkeypatch.setattr(caches, "_KEPT", 16)
+    monkeypatch.setattr(caches._recent, "_kept", 16)
     jaxsdp.solve(f, None, np.ones(11), solver=NEWTON, throw=False)
     program = weakref.ref(build_problem(f, None, np.ones(11), jaxsdp._solve.OMITTED)[0].structure.f)
     for size in range(1, 4):

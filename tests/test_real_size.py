@@ -25,7 +25,7 @@ def budgeted():
     f, g, x0 = real_size.steering(16)
 
     def with_budget(x, factor):
-        return *g(x, 1.0), NonNegative(factor * 15 - jnp.einsum("kii->", x[2]) - x[0].sum() / 50)
+        return *g(x, 1.0), NonNegative(factor * 5.5 - jnp.einsum("kii->", x[2]) - x[0].sum() / 50)
 
     return f, with_budget, x0
 
@@ -46,7 +46,7 @@ def hanging_chain(links=400):
 PROBLEMS = {
     "steering": (lambda: real_size.steering(20), lambda x: x[2].sum()),
     "budget": (budgeted, lambda x: x[0].sum()),
-    "truss": (lambda: real_size.truss_vibration(12, 4), jnp.sum),
+    "truss": (lambda: real_size.truss_vibration(8, 3), jnp.sum),
     "material": (lambda: real_size.free_material(8, 4), lambda E: jnp.einsum("eii->", E)),
     "power": (lambda: real_size.power_flow(24), lambda x: x[1] @ x[1]),
     "norm": (lambda: real_size.chain_norm(24), lambda x: x[1]),
@@ -70,6 +70,14 @@ def test_a_solution_and_its_gradient(name):
         functions = (lambda x, own=own: own(x, 1.0) for own in (f, g))
         assert kkt_error(*functions, solution.x, solution.dual, symmetric=True) < 1e-5
     np.testing.assert_allclose(slope, (loss(1.002)[0] - loss(0.998)[0]) / 0.004, rtol=2e-3)
+
+
+def test_a_slender_truss_keeps_its_digits_with_no_accurate_factor(monkeypatch):
+    """Its mode is a thousand times its strains."""
+    monkeypatch.setattr(costs, "_LARGEST_REFACTORED", 0)
+    f, g, x0 = real_size.truss_vibration(30, 4)
+    solution = jaxsdp.solve(f, g, x0, tol=1e-9)
+    assert kkt_error(f, g, solution.x, solution.dual) < 1e-7
 
 
 def test_a_batch_of_chains_under_jit():

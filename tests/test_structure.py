@@ -122,7 +122,7 @@ def test_the_matrix_and_its_factor(name):
         root = kind.curvature(problem, x, 0.0)[0] if problem.structure.curved else None
         side = kind(problem, model, root)
         frame = side.extended(problem.cone.nesterov_todd(slack, dual))
-        K = StoredJacobian.of(problem, model).rotated(side, frame)
+        K = StoredJacobian.of(problem, model).rotated(side, frame, jnp.asarray(True))
         M, vector = jax.jacfwd(lambda u: frame.rotate(side.jvp(u)))(u), weights["any"]
         found = [(K.matrix(), M), (K.jvp(u), M @ u), (K.vjp(vector), vector @ M)]
         for form, own in (*weights.items(), ("any", low_rank)):

@@ -33,8 +33,8 @@ def steering(horizon):
     def g(x, factor=1.0):
         after, U, Y = x
         S = jnp.concatenate([first[None], after[:-1]])
-        error = A @ S @ A.T + B @ U @ A.T + A @ U.mT @ B.T + B @ Y @ B.T + noise - after
-        joint, last = jnp.block([[S, U.mT], [U, Y]]), 0.05 * factor * np.eye(6)
+        error = A @ S @ A.T + B @ U @ A.T + A @ U.mT @ B.T + B @ Y @ B.T + factor * noise - after
+        joint, last = jnp.block([[S, U.mT], [U, Y]]), 0.05 * np.eye(6)
         return Zero(error[:, i, j]), PSD(joint), NonNegative(1.5 - _traces(Y)), last - after[-1]
 
     S, Y = (Symmetric(np.tile(own, (horizon, 1, 1))) for own in (first, eye))
@@ -206,15 +206,16 @@ def heat_feedback(side):
 class Work(NamedTuple):
     build: Callable
     optimum: float | None
-    probe: Callable  # a function of x that is the same at every solution
+    probe: Callable | None  # a function of x that the data determine well, if there is one
 
 
 WORKS = {
     # The values are Clarabel's, CSDP's, python-control's for the norm, and BFGS's for the gains.
+    # That of the material is ours, and its dual bound agrees to 1e-8. CSDP stops 4e-6 below it.
     "steering-100": Work(lambda: steering(100), 7.547706, lambda x: x[2].sum()),
     "steering-1000": Work(lambda: steering(1000), 7.474363, lambda x: x[2].sum()),
-    "truss-1000": Work(lambda: truss_vibration(41, 7), 27946.71, jnp.sum),
-    "material-200": Work(lambda: free_material(20, 10), 39.790934, lambda E: E[:, 0, 0].sum()),
+    "truss-1000": Work(lambda: truss_vibration(41, 7), 27946.71, None),
+    "material-200": Work(lambda: free_material(20, 10), 39.791085, lambda E: E[:, 0, 0].sum()),
     "power-118": Work(lambda: power_flow(118), 1021.745, lambda x: x[1] @ x[1]),
     "chain-100": Work(lambda: chain_norm(100), 1.1358204, lambda x: x[1]),
     "heat-64": Work(lambda: heat_feedback(8), 3.6076286, lambda x: x[0][0, 0]),

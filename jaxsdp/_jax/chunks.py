@@ -74,7 +74,7 @@ def over_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
     return jax.tree.map(lambda own: jax.lax.collapse(own, 0, 2)[:size], results)
 
 
-def for_each(function: Callable[[Array], Array], count: int, length: int) -> Array:
+def for_each(function: Callable[[Array], T], count: int, length: int) -> T:
     """`function` of 0, 1, …, stacked. It works on vectors of this length, in bounded memory."""
     chunk, numbers = even_chunk(count, max(_MOST_ENTRIES // length, 1)), jnp.arange(count)
     mapped = jax.vmap(function)

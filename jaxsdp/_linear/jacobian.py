@@ -143,19 +143,24 @@ class StoredJacobian(NamedTuple):
 
         stacks = images(dense_rows, side.size, dtype) if dense else {}
         signs, makers = side.cone.split(side.jvp(jnp.ones(side.size, dtype))), []
-        values = blocks and jnp.pad(blocks.entries.values(side.jvp, side.vjp, dtype), (1, 0))
+        values = blocks.entries.values(side.jvp, side.vjp, dtype) if blocks else jnp.zeros(0, dtype)
+        values = jnp.pad(values, (1, 0))
         for index, (group, table) in enumerate(zip(side.cone.groups, tables, strict=True)):
             cone, size = group.cone, side.size
-            if table:
-                kind = ElementBlock if isinstance(table, Elements) else TermBlock
-                makers.append(kind.maker(cone, size, table, values))
+            if isinstance(table, Elements):
+                makers.append(ElementBlock.maker(cone, size, table, values))
+            elif table:
+                assert isinstance(cone, PSDCone)
+                makers.append(TermBlock.maker(cone, size, table, values))
             elif by_products[index]:
                 makers.append(functools.partial(Products, cone, size, *_restricted(side, index)))
             elif index in dense:
                 spread = cone.spread(jnp.moveaxis(stacks[index], 0, 2))
                 makers.append(functools.partial(Dense, cone, spread))
             else:
-                makers.append(functools.partial(Whole, cone, size, firsts[index], signs[index]))
+                first = firsts[index]
+                assert isinstance(cone, PSDCone) and first is not None
+                makers.append(functools.partial(Whole, cone, size, first, signs[index]))
         return cls(makers, blocks and blocks.fronts)
 
     def rotated(self, side: Side, frame: Frame, careful: Array | None = None) -> Rotated:

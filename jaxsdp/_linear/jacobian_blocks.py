@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Clique(NamedTuple):
 
 
 class Block(abc.ABC):
-    cone: Cone
+    cone: Any
     size: int  # of u
     prefers_ones = False  # its Gram matrix is far cheaper with no weights
 
@@ -135,7 +135,9 @@ class Products(Block):
         if weights is None and isinstance(cone, PSDCone):
             weigh = functools.partial(cone.rotate, stored(basis @ basis.mT.conj()))
         else:
-            weigh = functools.partial(Cone.weighted, cone, basis)(1 if weights is None else weights)
+            weigh = Cone.weighted(
+                cone, basis, jnp.ones((), self._dtype) if weights is None else weights
+            )
         return images(lambda u: self._vjp(weigh(self._jvp(u))), self.size, self._dtype)
 
 

@@ -13,7 +13,7 @@ _NEW = 1e-3  # a smaller share of a vector, beside those before it, ends its seq
 
 
 class _Basis(NamedTuple):
-    count: Array
+    made: Array
     vectors: Array  # q, orthonormal in B
     duals: Array  # Bq
     images: Array  # Mq, after the two seeds
@@ -28,21 +28,19 @@ def ritz_pairs(product: Operator, inverse: Operator, target: Array) -> tuple[Arr
     most = min(_MOST_VECTORS, len(target))
 
     def extend(last: _Basis) -> _Basis:
-        count, vectors, duals, images = last
-        shares = vectors @ images[count]
-        dual = images[count] - shares @ duals
+        made, vectors, duals, images = last
+        shares = vectors @ images[made]
+        dual = images[made] - shares @ duals
         dual -= vectors @ dual @ duals
         # Solved last: if q were updated beside Bq, their errors would grow apart in each round.
         square = dual @ (vector := inverse(dual))
         new = square > _NEW**2 * (shares @ shares)
         dual, vector = (jnp.where(new, own * jax.lax.rsqrt(square), 0) for own in (dual, vector))
-        rows = vectors.at[count].set(vector), duals.at[count].set(dual)
-        return _Basis(count + 1, *rows, images.at[count + 2].set(product(vector)))
+        rows = vectors.at[made].set(vector), duals.at[made].set(dual)
+        return _Basis(made + 1, *rows, images.at[made + 2].set(product(vector)))
 
     def goes_on(last: _Basis) -> Array:
-        return (last.count < most) & jnp.any(
-            jax.lax.dynamic_slice_in_dim(last.images, last.count, 2)
-        )
+        return (last.made < most) & jnp.any(jax.lax.dynamic_slice_in_dim(last.images, last.made, 2))
 
     none = jnp.zeros((most, len(target)), target.dtype)
     seeds = jnp.concatenate([target[None], probes(1, len(target)), none])

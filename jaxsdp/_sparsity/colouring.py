@@ -48,8 +48,8 @@ def _long_rows(pattern: Pattern) -> np.ndarray:
 
 
 class _Products(eqx.Module):
-    colours: Array
-    kept: Array  # the entries of each product that are needed
+    colours: np.ndarray
+    kept: np.ndarray  # the entries of each product that are needed
     count: int = eqx.field(static=True)
 
     def __call__(self, product: Operator, dtype: DTypeLike, length: int) -> Array:
@@ -70,9 +70,9 @@ def _products(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> tuple:
 class Coloured(eqx.Module):
     """Where a matrix has entries, and how to compute them."""
 
-    rows: Array
-    columns: Array
-    sources: Array  # the place of each in the products
+    rows: np.ndarray
+    columns: np.ndarray
+    sources: np.ndarray  # the place of each in the products
     forward: _Products
     backward: _Products
 

@@ -17,7 +17,7 @@ from .._jax.program import Program
 from .._jax.sealed import inside
 from .._jax.traces import is_traced, outside_any_trace
 from .._model.problem import Problem
-from .tables import Pattern
+from .tables import Pattern, unit_rows
 
 _MOST_ENTRIES = 8e6
 
@@ -97,7 +97,7 @@ class Known:
             self._links(lambda own, x, _: own.linearize(x).raw_jvp),
             structure.direct_columns,
         )
-        identity = scipy.sparse.eye_array(structure.unknowns.dimension, dtype=bool, format="csr")
+        identity = unit_rows(structure.unknowns.dimension)
         for group in structure.cone.groups:
             if group.direct:
                 own, direct = np.split(direct, [group.dimension])

@@ -13,7 +13,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._jax.patterns.links import summed
-from .tables import Pattern
+from .tables import Pattern, unit_rows
 
 _LEAST_PIVOTS = 24  # of a front: fewer are mostly overhead
 _SMALL_ROOT = 128  # unknowns that are left: one dense front is then faster than more levels
@@ -96,7 +96,7 @@ def _kept(cliques: Pattern, entries: np.ndarray) -> Pattern:
 def dissection(cliques: Pattern) -> list[Level]:
     """For the matrix with a diagonal, and a dense block for each row of `cliques`."""
     alone = np.setdiff1d(np.arange(cliques.shape[1]), cliques.indices)
-    units = scipy.sparse.eye_array(cliques.shape[1], dtype=bool, format="csr")[alone]
+    units = unit_rows(cliques.shape[1])[alone]
     cliques = scipy.sparse.vstack([cliques[_lengths(cliques) > 0], units], format="csr")
     heights, fronts = np.zeros(cliques.shape[0], int), []
     while len(heights):
@@ -114,5 +114,5 @@ def dissection(cliques: Pattern) -> list[Level]:
         if len(heights):
             cliques, heights = _merged(cliques, heights, _matching(cliques))
     heights, *parts = zip(*fronts, strict=True)
-    heights, parts = np.concatenate(heights), [scipy.sparse.vstack(own, "csr") for own in parts]
-    return [Level(*(own[heights == height] for own in parts)) for height in np.unique(heights)]
+    heights, every = np.concatenate(heights), Level(*(scipy.sparse.vstack(p, "csr") for p in parts))
+    return [Level(*(own[heights == height] for own in every)) for height in np.unique(heights)]

@@ -68,7 +68,9 @@ class ElementPlan:
         if may_fill:
             for bucket in self._buckets:
                 inside = np.isin(self._owners, bucket)
-                joined = _flops(cone, inside.sum(), len(np.unique(self._columns[bucket].indices)))
+                joined = _flops(
+                    cone, int(inside.sum()), len(np.unique(self._columns[bucket].indices))
+                )
                 if joined < self._cost(bucket):
                     self._owners = np.where(inside, bucket[0], self._owners)
             self._choose(columns, np.unique(self._owners, return_inverse=True)[1])
@@ -111,16 +113,17 @@ class ElementPlan:
         numbers = np.arange(self._columns.nnz) - self._columns.indptr[self._columns.tocoo().row]
         lookup = scipy.sparse.csr_array((numbers, self._columns.indices, self._columns.indptr))
         local = lookup[owners[member], columns] if len(rows) else rows
-        buckets, places, count = [], np.full(len(owners), -1, np.int32), 0
+        buckets, places, count = [], filled([len(owners)], -1, [], []), 0
         for bucket in self._buckets:
             height, width = self._shapes[bucket].max(axis=0)
             element = filled([len(self._shapes)], -1, bucket, np.arange(len(bucket)))[owners]
             own, entries = np.flatnonzero(element >= 0), np.flatnonzero(element[member] >= 0)
             index = tuple(part[entries] for part in (element[member], slots[member], row, local))
             shape = len(bucket), height, self._cone.dimension, width
-            members = filled(shape[:2], own[0], (element[own], slots[own]), own)
+            members = filled(shape[:2], int(own[0]), (element[own], slots[own]), own)
             sources = filled(shape, 0, index, first + entries)
             buckets.append(Bucket(members, listed(self._columns[bucket], size), sources))
             places[own] = count + element[own] * height + slots[own]
             count += members.size
-        return Elements(tuple(buckets), np.where(places < 0, count, places).astype(np.int32))
+        places[places < 0] = count
+        return Elements(tuple(buckets), places)

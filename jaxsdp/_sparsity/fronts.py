@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .dissection import dissection
-from .tables import KERNEL_FLOPS, SCATTER_FLOPS, Pattern, filled, in_buckets, listed
+from .tables import KERNEL_FLOPS, SCATTER_FLOPS, Pattern, Table, filled, in_buckets, listed
 
 _CALL_FLOPS = 1e6  # LAPACK's overhead for one front, in a factorisation and its solves
 
@@ -93,9 +93,9 @@ class _Slots:
         self._fronts, self._columns = (np.concatenate(own)[self.order] for own in (fronts, columns))
         ascending = np.argsort(keys := np.concatenate(keys))
         self._keys, self._starts = keys[ascending], np.concatenate(starts)[ascending]
-        self.padding = np.concatenate(padding).astype(np.int32)
+        self.padding: Table = np.concatenate(padding).astype(np.int32)
 
-    def __call__(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def __call__(self, first: np.ndarray, second: np.ndarray) -> Table:
         real = (first < self._size) & (second < self._size)
         first, second = first[real], second[real]
         swaps = self.order[first] > self.order[second]
@@ -103,5 +103,5 @@ class _Slots:
         rows = np.searchsorted(self._keys, self._fronts[early] * self._size + late)
         return filled(real.shape, self._end, real, self._starts[rows] + self._columns[early])
 
-    def of_triangles(self, lists: np.ndarray) -> np.ndarray:
+    def of_triangles(self, lists: np.ndarray) -> Table:
         return self(*(lists[:, own] for own in np.tril_indices(lists.shape[1])))

@@ -14,7 +14,7 @@ from .._jax.patterns.links import summed
 from .colouring import Coloured, coloured
 from .elements import ElementPlan, Elements, touched
 from .fronts import FrontPlan, Fronts
-from .tables import GATHER_FLOPS, SCATTER_FLOPS, Pattern, same_rows
+from .tables import GATHER_FLOPS, SCATTER_FLOPS, Pattern, same_rows, unit_rows
 from .terms import Terms, cheapest_terms
 
 LEAST_SPARSE = 200  # unknowns: a smaller matrix is factored as dense
@@ -81,7 +81,7 @@ def _for_dense_factor(group: Group, size: int, pattern: Pattern | None, whole: b
 def _hessian_cliques(hessian: Pattern) -> Pattern:
     """Unknowns with equal rows are one node. Each node, and each edge, is then a clique."""
     size = hessian.shape[0]
-    identity = scipy.sparse.eye_array(size, dtype=bool, format="csr")
+    identity = unit_rows(size)
     firsts, kinds = same_rows(whole := (hessian + hessian.T + identity).tocsr())
     nodes, edges = summed(identity, kinds, len(firsts)), whole[firsts][:, firsts].tocoo()
     first, second = (own[edges.row < edges.col] for own in edges.coords)
@@ -90,7 +90,7 @@ def _hessian_cliques(hessian: Pattern) -> Pattern:
 
 def _fronts(choices: Sequence[_Choice], hessian: Pattern) -> FrontPlan | None:
     parts = [*(choice.plan.cliques for choice in choices), _hessian_cliques(hessian)]
-    cliques = scipy.sparse.vstack(parts, "csr")
+    cliques: Pattern = scipy.sparse.vstack(parts, "csr")
     return FrontPlan(cliques) if 2 * np.diff(cliques.indptr).max() <= hessian.shape[0] else None
 
 

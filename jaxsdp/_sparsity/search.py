@@ -1,6 +1,7 @@
 """Finds, while tracing, the structure of a problem that is large enough to gain by it."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,10 +20,11 @@ from .._scaling.equilibration import can_fit
 from .colouring import Coloured, coloured
 from .detection import Known, digest, slope_parameters
 from .plan import LEAST_SPARSE, BlockPlan, Blocks, block_plan, dense_flops
-from .tables import Pattern
+from .tables import GATHER_FLOPS, Pattern, unit_rows
 
 _WORTHWHILE_FLOPS = 1e6  # of one group: the search takes longer than many steps of a smaller one
 _ARGS_FLOPS = 1e9  # a step that costs more repays a search for each new value of `args`
+_FEW_ENTRIES = 1e5  # of a dense g′, for the units
 _KEPT = 32  # searches and plans, whose tables can be large
 _FEW_CURVED = 100  # unknowns, or as many as there are multipliers
 
@@ -53,11 +55,11 @@ def _patterns_of_side(structure: Structure, jacobian: Sequence) -> list[Pattern 
         return list(jacobian)
     if (indirect := _indirect(structure, jacobian)) is None:
         return [None] * len(cone.groups)
-    unknowns = scipy.sparse.eye_array(indirect.shape[1], dtype=bool, format="csr")
+    unknowns = unit_rows(indirect.shape[1])
     forces = scipy.sparse.vstack([indirect, unknowns[list(structure.curved)]]).T.tocsr()
     rows = {
         True: forces[structure.columns],
-        False: scipy.sparse.eye_array(size, dtype=bool).tocsr(),
+        False: unit_rows(size),
     }
     patterns = []
     for group in cone.groups:
@@ -86,6 +88,13 @@ def _with_curved(structure: Structure, hessian: Pattern | None) -> Structure:
     return noted if few and smaller_side(noted) is not InUnknowns else structure
 
 
+def _for_units(structure: Structure, jacobian: Sequence) -> Coloured | None:
+    if (indirect := _indirect(structure, jacobian)) is None:
+        return None
+    gains = math.prod(indirect.shape) > max(GATHER_FLOPS * indirect.nnz, _FEW_ENTRIES)
+    return coloured(indirect) if gains or not can_fit(Problem(structure, ([], []))) else None
+
+
 def _planned(structure: Structure, jacobian: Sequence, hessian: Pattern | None) -> tuple:
     size = structure.unknowns.dimension
     products = coloured(hessian) if hessian is not None and hessian.nnz else None
@@ -99,8 +108,7 @@ def _planned(structure: Structure, jacobian: Sequence, hessian: Pattern | None) 
     blocks = plan.blocks(products)
     gains = products and max(2 * products.products, LEAST_SPARSE) <= size
     products = products if gains or (blocks and blocks.fronts) else None
-    indirect = None if can_fit(Problem(structure, ([], []))) else _indirect(structure, jacobian)
-    found = Sparsity(None if indirect is None else coloured(indirect), products, blocks)
+    found = Sparsity(_for_units(structure, jacobian), products, blocks)
     return structure, found if any(found) else None
 
 

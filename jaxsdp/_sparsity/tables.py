@@ -6,9 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+import scipy.sparse
+from jaxtyping import Array, ArrayLike
 
 Pattern = Any  # a boolean `csr_array`
+Table = Any  # of integers: NumPy's while it is planned, and JAX's inside a program
 
 # Costs are in the flops of a matrix product that takes as long.
 GATHER_FLOPS, SCATTER_FLOPS = 20.0, 100.0  # for each entry
@@ -20,12 +22,16 @@ def read(array: Array, index: Any) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def added(array: Array, index: Any, values: Array) -> Array:
+def added(array: Array, index: Any, values: ArrayLike) -> Array:
     return (
         jnp.asarray(array)
         .at[index]
         .add(values, mode="promise_in_bounds", wrap_negative_indices=False)
     )
+
+
+def unit_rows(size: int) -> Pattern:
+    return scipy.sparse.eye_array(size, dtype=bool, format="csr")
 
 
 def ranks(owners: np.ndarray) -> np.ndarray:
@@ -35,13 +41,13 @@ def ranks(owners: np.ndarray) -> np.ndarray:
     return result
 
 
-def filled(shape: Sequence[int], filler: int, index: Any, values: Any) -> np.ndarray:
+def filled(shape: Sequence[int], filler: int, index: Any, values: Any) -> Table:
     table = np.full(shape, filler, np.int32)
     table[index] = values
     return table
 
 
-def listed(pattern: Pattern, filler: int) -> np.ndarray:
+def listed(pattern: Pattern, filler: int) -> Table:
     """The columns of each row, padded to one length."""
     lengths = np.diff(pattern.indptr)
     used = np.arange(lengths.max(initial=0)) < lengths[:, None]

@@ -6,7 +6,6 @@ reach, only the zeros are followed.
 
 import functools
 import importlib
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -164,14 +163,15 @@ def pattern_of(operator: Callable, parameters: Sequence[Any], vector: Any) -> Li
 
     A parameter is a NumPy array if its value is known, and else its type.
     """
-    jaxpr, analysis = jax.make_jaxpr(operator)(parameters, vector), Analysis(vector.size)
+    jaxpr, returned = jax.make_jaxpr(operator, return_shape=True)(parameters, vector)
+    analysis = Analysis(vector.size)
     values = [
         own if isinstance(own, np.ndarray) else analysis.unknown(own.shape) for own in parameters
     ]
     try:
         with np.errstate(all="ignore"):
             (result,) = analysis.run(jaxpr, [*values, _Traced(sets.identity(vector.size), True)])
-        return analysis.links(result, [math.prod(jaxpr.out_avals[0].shape)], moves=True)
+        return analysis.links(result, [returned.size], moves=True)
     except Exception as error:
         warn_unreadable("it takes their derivatives to be dense, which is slower", error)
         return None
