@@ -33,9 +33,7 @@ class Terms(NamedTuple):
     kinds: Int[Array, "members entries"]  # on the diagonal, real, imaginary, or its conjugate
     anchors: Int[Array, "members parts terms"]
     term_owners: Int[Array, "members more_parts"]
-    positions: Int[
-        np.ndarray, "members positions"
-    ]  # the coordinates in which any column has an entry
+    positions: Int[Array, "members positions"]  # the coordinates in which any column has an entry
     reads: Int[Array, "members count readers"]  # among the positions
     read_sources: Int[Array, "members count readers"]
     read_owners: Int[Array, "members more_readers"]
