@@ -50,8 +50,9 @@ def with_gradient(name):
         return probe(solution.x) if probe else solution.objective
 
     value, both = (compiled(own, 1.0)[1] for own in (loss, jax.value_and_grad(loss)))
-    (alone, _), (together, (_, slope)) = best_time(value, 1.0), best_time(both, 1.0)
-    difference = (value(1 + STEP) - value(1 - STEP)) / (2 * STEP)
+    times, values = zip(*(best_time(value, 1 + own) for own in (STEP, -STEP)), strict=True)
+    alone, difference = np.mean(times), np.subtract(*values) / (2 * STEP)
+    together, (_, slope) = best_time(both, 1.0)
     return {"over the solve": together / alone, "error": float(abs(slope / difference - 1))}
 
 

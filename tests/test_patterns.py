@@ -17,6 +17,7 @@ RNG = np.random.default_rng(0)
 N = 12
 B = RNG.normal(size=(7, N)) * (RNG.random((7, N)) < 0.25)
 BCOO, BCSR = sparse.BCOO.fromdense(B), sparse.BCSR.fromdense(B)
+LAYOUTS = "NWC", "WIO", "CNW"
 PLACES = np.array([3, 3, 0, 11, 40, -2])
 
 
@@ -55,6 +56,13 @@ EXACT = {
     "map": lambda x, _: jax.lax.map(jnp.linalg.det, blocks(x)),
     "inverses": lambda x, _: jnp.linalg.inv(blocks(x)),
     "fft": lambda x, _: jnp.fft.fft(x.reshape(4, 3)).real,
+    "stencil": lambda x, _: jax.scipy.signal.convolve2d(x.reshape(3, 4), np.tri(2), "same"),
+    "convolution": lambda x, _: jax.lax.conv_general_dilated(
+        x.reshape(1, 3, 4), B[:6, :4].reshape(2, 2, 6), [2], [(3, 1)], [3], [2], LAYOUTS, 2
+    ),
+    "moving sum": lambda x, _: jax.lax.reduce_window(
+        x.reshape(3, 4), 0.0, jax.lax.add, (2, 3), (1, 2), [(1, 0), (-1, 3)], (2, 1), (1, 2)
+    ),
     "bcoo": lambda x, _: jnp.append(BCOO @ x, x[:7] @ BCOO),
     "bcsr": lambda x, _: BCSR @ x,
     "a rule of its own": lambda x, _: straight_through(x),
@@ -67,7 +75,7 @@ LOOSE = {
     "branches": lambda x, data: jax.lax.cond(data[0] > 0, lambda: x[:3], lambda: x[3:6] ** 2),
     "kinks": lambda x, _: jnp.sort(x)[:2] + jnp.max(x[:4]),
     "sums": lambda x, _: jnp.cumsum(x),
-    "convolution": lambda x, _: jnp.convolve(x, np.ones(2)),
+    "as a kernel": lambda x, _: jnp.convolve(np.ones(20), x),
 }
 
 

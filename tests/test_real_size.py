@@ -95,6 +95,40 @@ def test_a_long_chain_in_float32_is_solved_in_float64():
         assert jaxsdp.solve(f, g, x0).objective == pytest.approx(7.547706, rel=1e-5)
 
 
+def test_a_fine_beam_is_not_unbounded():
+    """Its tip lies 1e11 times as far as one node would move alone."""
+    h = 1e-3
+    solution = jaxsdp.solve(
+        lambda u: h * jnp.sum((jnp.diff(u, 2) / h**2) ** 2) / 2 - h * jnp.sum(u),
+        lambda u: Zero(u[:2]),
+        np.zeros(1001),
+    )
+    moments = h**2 * np.arange(1, 1000) * np.arange(2, 1001) / 2
+    assert solution.objective == pytest.approx(-h * moments @ moments / 2, rel=1e-7)
+
+
+def test_no_constraints_and_a_sparse_hessian():
+    def f(x, _):
+        return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
+
+    x0 = np.tile([-1.2, 1], 5000)
+    assert problem_of(f, None, x0, 0.0).blocks.fronts
+    np.testing.assert_allclose(jaxsdp.solve(f, None, x0, 0.0).x, 1, atol=1e-6)
+
+
+def test_a_large_dense_barrier_step_does_not_come_first():
+    def plan(f, g, x0):
+        return jaxsdp.Auto()._method_name(make_task(f, g, x0, 0.0, solver=jaxsdp.Auto()))
+
+    def concave(X, _):
+        return X[0, 1].real - 5 * X[0, 0].real ** 2
+
+    start = jaxsdp.Hermitian(np.eye(70))
+    assert "barrier" not in plan(concave, lambda X, _: (X, Zero(jnp.trace(X).real - 1)), start)
+    coupled = plan(lambda x, _: jnp.sum(jnp.cos(x + jnp.mean(x))), None, np.zeros(5000))
+    assert "a matrix-free attempt, else barrier" in coupled
+
+
 def smoothest(x, D):
     return jnp.sum((D @ x) ** 2) + jnp.sum((x - np.cos(np.arange(len(x)))) ** 2)
 

@@ -4,7 +4,7 @@ import warnings
 from typing import ClassVar
 
 from .._linear.choice import Linear, check_linear, has_cheap_steps, has_costly_hessian
-from .._linear.costs import barrier_fits, convex_fits, is_polish_cheap
+from .._linear.costs import barrier_fits, convex_fits, has_costly_barrier, is_polish_cheap
 from .._methods.interior.convex import needs_barrier, suits_convex
 from .._model.problem import Problem
 from .._model.taylor import has_costly_objective
@@ -75,7 +75,8 @@ class Auto(Solver):
         # On affine constraints the interior-point methods do not jam, and a fallback would add a
         # third to the compile time.
         reliable = (convex and structure.convex) or (barrier and structure.affine)
-        attempt = self.linear == "auto" and (convex or barrier) and has_costly_hessian(problem)
+        attempt = (convex or barrier) and has_costly_hessian(problem)
+        attempt = self.linear == "auto" and (attempt or (barrier and has_costly_barrier(problem)))
         newton_first = not (convex and reliable) or _suits_newton(task)
         newton_first = task.has_dual if attempt else newton_first
         affordable = convex or barrier or has_cheap_steps(problem, self.linear)

@@ -36,7 +36,7 @@ def size_warning(problem: Problem) -> str | None:
         f"jaxsdp: this problem has {problem.size:,} unknowns and {problem.cone.dimension:,} "
         f"constraint entries, and its Newton matrix has {size:,} rows."
     )
-    if has_preconditioner(problem) or not problem.cone.dimension:
+    if (has_preconditioner(problem) and not problem.structure.curved) or not problem.cone.dimension:
         return None
     if fits:
         flops = interior_flops(problem)

@@ -57,6 +57,18 @@ def _leaves_cone(problem: Problem, model: Model, x: Unknowns) -> Scalar:
     return largest(jnp.where(cone.equal_values, values, jnp.minimum(values, 0)))
 
 
+def _bends(problem: Problem, x: Unknowns) -> Array:
+    """Whether a quadratic f curves upward along x, if only as faintly as a beam in its first mode.
+
+    The error of a true ray adds just its square to that, and a sum of squares rounds as little.
+    """
+    settings, hessian = _Settings.of(x.dtype), problem.hessian(jnp.zeros_like(x), None)
+    (terms,), x = row_terms(hessian, jnp.ones_like(x)[None]), x / largest(x)
+    rounding = settings.value_noise * epsilon(x.dtype)
+    most = settings.straight**1.5 if problem.structure.convex else rounding
+    return hessian(x) @ x > most * (terms @ x**2)
+
+
 def is_ray(problem: Problem, x: Unknowns) -> Array:
     """For affine g and a convex quadratic f: f falls straight along x, and g′x lies in the cone."""
     settings, origin = _Settings.of(x.dtype), jnp.zeros_like(x)
@@ -68,7 +80,7 @@ def is_ray(problem: Problem, x: Unknowns) -> Array:
     # Large multipliers would turn that angle into a slope, and so would rounded data.
     least_slope = jnp.sqrt(angle + epsilon(x.dtype)) + problem.rounding(settings.data_noise)
     falls = model.gradient @ x < -least_slope * jnp.abs(model.gradient) @ jnp.abs(x)
-    return falls & jnp.isfinite(largest(x)) & (angle <= settings.straight)
+    return falls & jnp.isfinite(largest(x)) & (angle <= settings.straight) & ~_bends(problem, x)
 
 
 def _is_blocked(problem: Problem, x: Unknowns) -> Array:
@@ -135,6 +147,9 @@ def checked(
     if not problem.structure.affine:
         unfounded |= infeasible & (feasible | ~_is_local_proof(problem, start, x, dual))
         return first_code((unfounded, Code.stalled), otherwise=claim), error
+    if problem.structure.degree == 2:
+        diverged = (claim == Code.unbounded) & (largest(x) > _Settings.of(x.dtype).far)
+        unfounded |= when(diverged, lambda _: _bends(problem, x), no)
     proved = (error <= _Settings.of(x.dtype).exact) & (claim != Code.success)
     reason = first_code(
         (proved, Code.infeasible), (infeasible | unfounded, Code.running), otherwise=claim

@@ -111,17 +111,27 @@ def has_preconditioner(problem: Problem) -> bool:
     """Whether conjugate gradients do well: f is curved, and separable or of unknowns in cones."""
     structure = problem.structure
     direct = len(structure.direct_columns) == problem.size and not structure.linear
-    return structure.affine and not structure.curved and (structure.separable or direct)
+    return structure.affine and (structure.separable or direct)
+
+
+def _is_large_and_dense(problem: Problem, side: type[Side], needed: float) -> bool:
+    blocks, size = blocks_of(problem, side), side.shape(problem.structure)[0]
+    large = size > _LARGEST_BESIDE_PRODUCTS or needed > _LARGEST_REFACTORED
+    return large and not (blocks and blocks.fronts)
 
 
 def _fits(problem: Problem, side: type[Side], needed: float) -> bool:
     """A large dense factor is left out where the matrix-free methods do well."""
-    blocks, size = blocks_of(problem, side), side.shape(problem.structure)[0]
-    large = size > _LARGEST_BESIDE_PRODUCTS or needed > _LARGEST_REFACTORED
-    is_sparse = blocks and blocks.fronts
+    replaced = side is InUnknowns and has_preconditioner(problem)
     return needed <= memory_limit() and not (
-        large and has_preconditioner(problem) and not is_sparse
+        replaced and _is_large_and_dense(problem, side, needed)
     )
+
+
+def has_costly_barrier(problem: Problem) -> bool:
+    """Whether conjugate gradients deserve a try first. Only PSD blocks are too stiff for them."""
+    large = _is_large_and_dense(problem, InUnknowns, barrier_bytes(problem))
+    return large and not (problem.cone.in_matrices.any() or problem.structure.curved)
 
 
 def convex_fits(problem: Problem) -> bool:

@@ -103,7 +103,8 @@ def _may_be_sparse(group: Group, pattern: Pattern | None) -> bool:
 
 @dataclasses.dataclass
 class BlockPlan:
-    shapes: list[tuple[int, int]]  # of K on each group
+    size: int
+    heights: list[int]  # of K on each group
     patterns: Sequence
     choices: list[_Choice]
     fronts: FrontPlan | None
@@ -116,10 +117,12 @@ class BlockPlan:
 
     def blocks(self, hessian: Coloured | None) -> Blocks | None:
         """None if no group has anything to gain, or if the entries cannot be computed."""
-        choices, tables, parts, first = self.choices, [], [], 1
-        if not any(choice.plan or choice.by_products for choice in choices):
+        choices, tables, first = self.choices, [], 1
+        parts = [scipy.sparse.csr_array((0, self.size), dtype=bool)]
+        if not (self.fronts or any(choice.plan or choice.by_products for choice in choices)):
             return None
-        for choice, shape, pattern in zip(choices, self.shapes, self.patterns, strict=True):
+        for choice, height, pattern in zip(choices, self.heights, self.patterns, strict=True):
+            shape = height, self.size
             tables.append(choice.plan and choice.plan.tables(first))
             parts.append(pattern if choice.plan else scipy.sparse.csr_array(shape, dtype=bool))
             first += parts[-1].nnz
@@ -149,14 +152,14 @@ def block_plan(
 ) -> BlockPlan:
     """A pattern is None where it is dense. Without that of the Hessian, so is the factor."""
     factor = size**3 / 3 + SCATTER_FLOPS * size**2
-    shapes = [(group.dimension, size) for group in groups]
+    heights = [group.dimension for group in groups]
     if hessian is not None and size >= LEAST_SPARSE and all(map(_may_be_sparse, groups, patterns)):
         choices = [_in_tables(*own, may_fill=False) for own in zip(groups, patterns, strict=True)]
         if (fronts := _fronts(choices, hessian)) and 2 * fronts.flops < factor:
             held = _MATRIX_COPIES * fronts.entries
-            return BlockPlan(shapes, patterns, choices, fronts, fronts.flops, held)
+            return BlockPlan(size, heights, patterns, choices, fronts, fronts.flops, held)
     triples = zip(groups, patterns, wholes, strict=True)
     choices = [
         _for_dense_factor(group, size, own, first is not None) for group, own, first in triples
     ]
-    return BlockPlan(shapes, patterns, choices, None, factor, dense_entries(size, 0))
+    return BlockPlan(size, heights, patterns, choices, None, factor, dense_entries(size, 0))

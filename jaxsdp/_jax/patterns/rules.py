@@ -163,6 +163,50 @@ def _solve(equation: Equation, operands: Sequence[Operand]) -> list[Links] | Non
     return None if matrix.moves else [mixed(target.links(), target.shape, [axis], target.shape)]
 
 
+def _patches(numbers: np.ndarray, window: Sequence[int], *steps: Sequence) -> np.ndarray:
+    """The entries under each place of a window on the last axes, with −1 for padding."""
+    for axis, *own in zip(
+        range(numbers.ndim - len(window), numbers.ndim), window, *steps, strict=True
+    ):
+        size, stride, (before, after), spread, dilation = own
+        end = (numbers.shape[axis] - 1) * spread + 1
+        starts = np.arange(-before, end + after - (size - 1) * dilation, stride)
+        places = starts[:, None] + dilation * np.arange(size)
+        places = np.where(
+            (places >= 0) & (places < end) & (places % spread == 0), places // spread, -1
+        )
+        padded = np.insert(numbers, numbers.shape[axis], -1, axis)
+        numbers = np.moveaxis(padded.take(places, axis), axis + 1, -1)
+    return numbers
+
+
+@_rule("reduce_window_sum")
+def _moving_sum(equation: Equation, operands: Sequence[Operand]) -> list[Links]:
+    names = "window_dimensions", "window_strides", "padding", "base_dilation", "window_dilation"
+    (own,), count = operands, math.prod(_shape(equation))
+    rows = _patches(numbered(own.shape), *map(equation.params.get, names)).reshape(count, -1)
+    return [summed(picked(own.links(), rows), np.indices(rows.shape)[0], count)]
+
+
+@_rule("conv_general_dilated")
+def _convolution(equation: Equation, operands: Sequence[Operand]) -> list[Links] | None:
+    (image, kernel), options = operands, equation.params
+    if kernel.moves or not image.moves or options["batch_group_count"] > 1:
+        return None
+    of_image, of_kernel, of_result = options["dimension_numbers"]
+    taps, groups = kernel.support().transpose(of_kernel), options["feature_group_count"]
+    steps = map(options.get, ("window_strides", "padding", "lhs_dilation", "rhs_dilation"))
+    rows = _patches(numbered(image.shape).transpose(of_image), taps.shape[2:], *steps)
+    # As a product of matrices for each group: places by taps, and taps by features.
+    batch, features, width = len(rows), len(taps) // groups, math.prod(taps.shape[2:])
+    rows = rows.reshape(batch, groups, taps.shape[1], -1, width).transpose(1, 0, 3, 2, 4)
+    rows, taps = rows.reshape(groups, -1, taps[0].size), taps.reshape(groups, features, -1)
+    links = multiplied(picked(image.links(), rows), numbered(rows.shape), taps.mT)
+    order = numbered((groups, batch, rows.shape[1] // batch, features)).transpose(1, 0, 3, 2)
+    order = order.reshape([_shape(equation)[axis] for axis in of_result])
+    return [picked(links, order.transpose(np.argsort(of_result)))]
+
+
 def as_matrices(array: Any, batch: Sequence[int], summed: Sequence[int]) -> Any:
     """An operand of `dot_general` as a stack of matrices whose last axis is summed over."""
     groups = batch, [axis for axis in range(array.ndim) if axis not in (*batch, *summed)], summed

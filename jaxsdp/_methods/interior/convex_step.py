@@ -246,7 +246,7 @@ class Step:
         settings, pair = self.settings, (after.slack, after.dual)
         jammed = jnp.max(direction.lengths) < settings.jammed
         jammed &= (after.slack @ after.dual > self.degree * self.mu) & self.weight
-        jammed &= largest(self.violation) > settings.small
+        jammed &= largest(self.violation) > settings.visible
         jammed &= after.restarts < settings.restarts
         identity = jammed * settings.enlargement * self.cone.identity(self.mu)
         slack, dual = (own + largest(own) * identity for own in pair)
