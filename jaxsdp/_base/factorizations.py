@@ -74,7 +74,7 @@ def solve_lower(lower: Array, targets: Array, transposed: bool = False) -> Array
     )
     *members, size, count = targets.shape
     blocks = math.ceil(count / max(_SERIAL_ENTRIES // size, 1))
-    if blocks == 1 or size > _LARGEST_SERIAL or not device().is_cpu:
+    if blocks <= 1 or size > _LARGEST_SERIAL or not device().is_cpu:
         return solve(targets)
     padded = jnp.pad(targets, [(0, 0)] * (targets.ndim - 1) + [(0, -count % blocks)])
     solved = jax.lax.map(solve, jnp.moveaxis(padded.reshape(*members, size, blocks, -1), -2, 0))
