@@ -32,7 +32,7 @@ def robust_fit(rng):
 
 def chebyshev(rng):
     A, b, x = _parameter(rng, 10, 3), _parameter(rng, 10), cp.Variable(3)
-    return cp.Problem(cp.Minimize(cp.norm_inf(A @ x - b))), [x]
+    return cp.Problem(cp.Minimize(cp.norm_inf(A @ x - b)), [x <= 1]), [x]
 
 
 def portfolio(rng):

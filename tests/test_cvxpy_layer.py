@@ -53,7 +53,7 @@ def test_values_and_gradients(build):
         assert found.shape == variable.shape
         np.testing.assert_allclose(found, expected, atol=1e-7)
     after, before = (value + probe(arrays) for value, arrays in map(scs, (step, -step)))
-    assert float(slope) == pytest.approx((after - before) / (2 * step), rel=1e-4)
+    assert float(slope) == pytest.approx(float(after - before) / (2 * step), rel=1e-4)
 
 
 @pytest.fixture(scope="module")

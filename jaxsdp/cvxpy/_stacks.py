@@ -95,9 +95,13 @@ class Stack(NamedTuple):
         return from_real_view(parts, kind.is_complex)
 
     def start(self, dtype: np.dtype) -> Any:
-        zero = np.zeros((len(self.rows), *self.kind.shape), dtype)
-        marker = Hermitian if self.kind.is_complex else Symmetric
-        return marker(zero) if self.kind.wrapper is PSD else zero
+        """The identity of each cone. At its vertex, a Newton step could tell nothing."""
+        kind, ones = self.kind, np.ones((len(self.rows), *self.kind.shape), dtype)
+        if kind.wrapper is not PSD:
+            return ones * (np.arange(kind.length) == 0).reshape(kind.shape)
+        return (Hermitian if kind.is_complex else Symmetric)(
+            ones * np.eye(kind.shape[0], dtype=dtype)
+        )
 
     def in_real_view(self) -> Selection:
         """Its rows, from the real view of its array."""
