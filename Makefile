@@ -27,6 +27,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/convex.py
 	$(BIN)/python benchmarks/linear.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/real_size.py
+	$(BIN)/python benchmarks/cvxpy_layer.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/hermitian.py
 	$(BIN)/python benchmarks/first_call.py $(if $(DATA),--sdpa $(DATA)/sdplib/truss1.dat-s)

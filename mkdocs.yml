@@ -29,6 +29,7 @@ nav:
   - modelling.md
   - functions.md
   - complex.md
+  - cvxpy.md
   - feedback.md
   - solvers.md
   - sizes.md

@@ -1,5 +1,6 @@
 """Nonlinear semidefinite programming in JAX. The public names are listed in `__init__.pyi`."""
 
+import importlib as _importlib
 import sys as _sys
 
 import lazy_loader
@@ -11,6 +12,8 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> object:
+    if name == "cvxpy":  # it needs an extra, so `import *` must not load it
+        return _importlib.import_module(".cvxpy", __name__)
     if name not in __all__:
         return _load(name)
     with _while_loading():

@@ -164,7 +164,7 @@ import sys, jaxsdp
 [getattr(jaxsdp, name) for name in jaxsdp.__all__]
 assert "cvxpy" not in sys.modules
 sys.modules["cvxpy"] = None
-import jaxsdp.cvxpy
+jaxsdp.cvxpy
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert 'pip install "jaxsdp[cvxpy]"' in result.stderr.splitlines()[-1]

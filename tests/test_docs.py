@@ -58,7 +58,7 @@ def test_the_tutorial_runs(tmp_path):
     assert "strict local minimum" in run("\n".join(code_blocks("docs/tutorial.md")), tmp_path)
 
 
-@pytest.mark.parametrize("page", ["complex", "functions"])
+@pytest.mark.parametrize("page", ["complex", "cvxpy", "functions"])
 def test_the_first_example_of_a_page_runs(page, tmp_path):
     assert run(code_blocks(f"docs/{page}.md")[0], tmp_path).startswith("success")
 
@@ -88,7 +88,8 @@ def test_links_resolve(page):
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text()
-    assert {*re.findall(r"::: jaxsdp\.(\w+)", reference), "__version__"} == set(jaxsdp.__all__)
+    names = {*re.findall(r"::: jaxsdp\.(\w+)", reference), "__version__"}
+    assert names == {*jaxsdp.__all__, "cvxpy"}
 
 
 def test_the_recipe_for_a_refused_gradient():
