@@ -48,23 +48,23 @@ class Terms(NamedTuple):
     def substituted(self, field: str, selection: "Selection") -> "Terms":
         """With the selection in place of x, or of θ."""
         own = selection.then(Selection(getattr(self, field), self.value), otherwise=1)
-        return self._replace(**{field: own.index}, value=own.factor).where(own.factor != 0)
+        return self._replace(**{field: own.source}, value=own.factor).where(own.factor != 0)
 
 
 class Selection(NamedTuple):
-    """The array factor·v[index] of a vector v. An index of −1 has no entry of v."""
+    """The array factor·v[source] of a vector v. A source of −1 has no entry of v."""
 
-    index: np.ndarray
+    source: np.ndarray
     factor: np.ndarray
 
     def then(self, outer: "Selection", otherwise: float = 0) -> "Selection":
-        index, factor = np.append(self.index, -1), np.append(self.factor, otherwise)
-        return Selection(index[outer.index], factor[outer.index] * outer.factor)
+        index, factor = np.append(self.source, -1), np.append(self.factor, otherwise)
+        return Selection(index[outer.source], factor[outer.source] * outer.factor)
 
     def __call__(self, vector: Array) -> Array:
-        if np.any(self.index < 0):
+        if np.any(self.source < 0):
             vector = jnp.pad(vector, (0, 1))
-        entries = read(vector, (self.index % len(vector)).astype(np.int32))
+        entries = read(vector, (self.source % len(vector)).astype(np.int32))
         return entries if np.all(self.factor == 1) else entries * self.factor.astype(vector.dtype)
 
 

@@ -14,6 +14,7 @@ import scipy.sparse
 from cvxpy.error import DPPError
 from cvxpy.reductions.solution import Solution as Inverted
 from cvxpy.reductions.solvers import utilities
+from cvxpy.settings import PARAM_PROB
 
 from ._affine import CONSTANT, Selection, Terms
 from ._program import ConeData
@@ -66,7 +67,7 @@ class Canonical:
         # A copy leaves the cache of the user's own solves alone.
         self._problem = cp.Problem(problem.objective, problem.constraints)
         try:
-            data, self._chain, self._inverses = self._problem.get_problem_data(
+            data, chain, self._inverses = self._problem.get_problem_data(
                 _Parametric(), enforce_dpp=True, canon_backend=canon_backend
             )
         except DPPError:
@@ -74,7 +75,8 @@ class Canonical:
                 "This model is not DPP, so its data is not affine in its parameters. Make a "
                 "parameter of each product or function of them, and compute that in JAX."
             ) from None
-        self._program = data[cp.settings.PARAM_PROB]
+        assert chain is not None
+        self._program, self._reductions = data[PARAM_PROB], chain.reductions
 
     def cone_data(self, parameters: Sequence[cp.Parameter]) -> ConeData:
         """θ is the real views of these parameters, end to end."""
@@ -87,7 +89,7 @@ class Canonical:
                 values[leaf.id] = (own.view(complex) if leaf.is_complex() else own).reshape(
                     leaf.shape
                 )
-            for reduction in self._chain.reductions:
+            for reduction in self._reductions:
                 values = reduction.param_forward(values)
             for own in program.parameters:
                 first = program.param_id_to_col[own.id]
@@ -102,7 +104,7 @@ class Canonical:
     def primal(self, variables: Sequence[cp.Variable]) -> list[Selection]:
         def values(x: np.ndarray) -> list[np.ndarray]:
             found = self._program.split_solution(x)
-            for reduction in reversed(self._chain.reductions):
+            for reduction in reversed(self._reductions):
                 found = reduction.var_forward(found)
             return [_parts(found.get(own.id, np.zeros(own.shape)), own) for own in variables]
 
@@ -117,9 +119,7 @@ class Canonical:
             solution = Inverted(
                 cp.OPTIMAL, 0.0, {program.x.id: np.zeros(program.x.size)}, duals, {}
             )
-            for reduction, inverse in [*zip(self._chain.reductions, self._inverses, strict=True)][
-                -2::-1
-            ]:
+            for reduction, inverse in [*zip(self._reductions, self._inverses, strict=True)][-2::-1]:
                 solution = reduction.invert(solution, inverse)
             found = {}
             for constraint in self._problem.constraints:

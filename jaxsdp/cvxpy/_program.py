@@ -64,7 +64,7 @@ class Program:
         curved = self._with_squares(cone, defined, kept)
         self.primal = Selection(*map(np.copy, kept))
         places = length + np.searchsorted(curved, defined.column)
-        self.primal.index[defined.column], self.primal.factor[defined.column] = places, 1
+        self.primal.source[defined.column], self.primal.factor[defined.column] = places, 1
         self.dual = self._multipliers(defined, places + len(curved), length + 2 * len(curved))
 
     def _kept_unknowns(self, cone: ConeData) -> tuple[Selection, int]:
@@ -74,11 +74,11 @@ class Program:
             if stack.is_direct:
                 own = stack.terms(cone.constraints)
                 own = own.where(own.column != CONSTANT)
-                places = stack.in_real_view().index[:, stack.kind.coordinates].ravel()
-                kept.index[own.column] = first + places[own.row]
+                places = stack.in_real_view().source[:, stack.kind.coordinates].ravel()
+                kept.source[own.column] = first + places[own.row]
                 kept.factor[own.column] = 1 / own.value
                 first += len(stack.rows) * stack.kind.length
-        kept.index[self._free], kept.factor[self._free] = first + np.arange(len(self._free)), 1
+        kept.source[self._free], kept.factor[self._free] = first + np.arange(len(self._free)), 1
         return kept, first + len(self._free)
 
     def _with_squares(self, cone: ConeData, defined: Terms, kept: Selection) -> np.ndarray:
@@ -101,10 +101,10 @@ class Program:
         """That of a definition balances the force on its t. An embedding has each entry twice."""
         count = len(defined.row) + sum(stack.rows.size for stack in self._stacks)
         dual = Selection(np.full(count, -1), np.zeros(count))
-        dual.index[defined.row], dual.factor[defined.row] = forces, defined.value
+        dual.source[defined.row], dual.factor[defined.row] = forces, defined.value
         for stack in self._stacks:
             index, factor = stack.in_real_view()
-            dual.index[stack.rows] = np.where(index < 0, -1, first + index)
+            dual.source[stack.rows] = np.where(index < 0, -1, first + index)
             dual.factor[stack.rows] = factor / (1 + stack.kind.is_complex)
             first += len(stack.rows) * stack.kind.length
         return dual

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import cvxpy.settings as keys
 import jax
 import numpy as np
-from cvxpy.constraints import SOC, ExpCone, PowCone3D, PowConeND, SvecPSD
+from cvxpy.constraints.exponential import ExpCone
+from cvxpy.constraints.power import PowCone3D, PowConeND
+from cvxpy.constraints.psd import SvecPSD
+from cvxpy.constraints.second_order import SOC
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution as Inverted
 from cvxpy.reductions.solution import failure_solution
@@ -61,7 +64,7 @@ def _cone_data(data: dict) -> ConeData:
 def _is_alike(program: Program, last: tuple | None) -> bool:
     """Whether the last solution has the arrays of this program, which other values may change."""
     pairs = zip((program.primal, program.dual), last or (), strict=False)
-    return last is not None and all(np.array_equal(a.index, b.index) for a, b in pairs)
+    return last is not None and all(np.array_equal(a.source, b.source) for a, b in pairs)
 
 
 class JAXSDP(ConicSolver):
@@ -117,8 +120,9 @@ class JAXSDP(ConicSolver):
         solver_cache: dict | None = None,
     ) -> _Result:
         began, cache = time.perf_counter(), {} if solver_cache is None else solver_cache
-        options = {name: own for name, own in solver_opts.items() if name != "use_quad_obj"}
-        options = {"progress": verbose} | self._options | checked_options(options, _OPTIONS)
+        given = {name: own for name, own in solver_opts.items() if name != "use_quad_obj"}
+        options: dict[str, Any] = {"progress": verbose, **self._options}
+        options |= checked_options(given, _OPTIONS)
         program, last = Program(_cone_data(data)), cache.get(self.name())
         if warm_start and _is_alike(program, last):
             options["warm_start"] = cache[self.name()][-1]

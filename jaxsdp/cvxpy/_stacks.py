@@ -62,12 +62,12 @@ class Kind:
     @property
     def coordinates(self) -> np.ndarray:
         """The first row for each real number in the cone."""
-        places, firsts = np.unique(self.rows.index, return_index=True)
+        places, firsts = np.unique(self.rows.source, return_index=True)
         return firsts[places >= 0]
 
     def expansion(self) -> Selection:
         """From the coordinates to the real view, which has the lower triangle too."""
-        index, places = np.full(self.length, -1), self.rows.index[self.coordinates]
+        index, places = np.full(self.length, -1), self.rows.source[self.coordinates]
         index[places] = np.arange(len(places))
         index = index.reshape(*self.shape, -1)
         if self.wrapper is not PSD:
@@ -110,8 +110,8 @@ class Stack(NamedTuple):
 
 def _for_each(selection: Selection, count: int, length: int) -> Selection:
     """The same from each of several vectors that lie end to end."""
-    index = np.add.outer(length * np.arange(count), selection.index)
-    return Selection(np.where(selection.index < 0, -1, index), selection.factor + 0 * index)
+    index = np.add.outer(length * np.arange(count), selection.source)
+    return Selection(np.where(selection.source < 0, -1, index), selection.factor + 0 * index)
 
 
 def _are_embeddings(terms: Terms, rows: np.ndarray, kind: Kind) -> np.ndarray:
@@ -123,7 +123,7 @@ def _are_embeddings(terms: Terms, rows: np.ndarray, kind: Kind) -> np.ndarray:
     keys = np.unique(keys, return_inverse=True)[1]
     matrix = scipy.sparse.csr_array((own.value, (own.row, keys)), (rows.size, len(keys) + 1))
     copies = _for_each(Selection(firsts[index], factor / factor[firsts[index]]), *rows.shape)
-    expected = scipy.sparse.diags_array(copies.factor.ravel()) @ matrix[copies.index.ravel()]
+    expected = scipy.sparse.diags_array(copies.factor.ravel()) @ matrix[copies.source.ravel()]
     differences = abs(matrix - expected) > _ROUNDING * abs(matrix)
     return ~differences.sum(axis=1).reshape(rows.shape).any(axis=1)
 
