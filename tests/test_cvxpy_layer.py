@@ -139,6 +139,7 @@ def test_errors_name_their_cause(shrunk):
         ((B[..., :2], 1, 1), r"shape \(3,\)"),
         ((B, np.ones(2), 1), "agree on their batch axes"),
         ((B, 1j, 1), "is complex"),
+        ((B[:0], 1, 1), "is empty"),
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             shrunk(*values)

@@ -110,8 +110,9 @@ def test_a_proof_of_infeasibility_leaves_the_objective_out():
     problem = cp.Problem(cp.Minimize(t**2), [A @ x <= b, t == x[0] + 5])
     problem.solve(solver=JAXSDP())
     proof, other = (own.dual_value for own in problem.constraints)
-    assert problem.status == cp.INFEASIBLE and other == 0 and b @ proof < 0 <= proof.min()
-    np.testing.assert_allclose(A.T @ proof / proof.max(), 0, atol=1e-10)
+    assert problem.status == cp.INFEASIBLE and other == 0 and proof.min() >= 0
+    assert b @ proof == pytest.approx(-1)
+    np.testing.assert_allclose(A.T @ proof, 0, atol=1e-10)
 
 
 def correlation():
@@ -156,6 +157,12 @@ def test_it_is_float64_and_changes_no_setting():
 def test_a_model_out_of_reach(objective, message):
     with pytest.raises(cp.SolverError, match=message):
         cp.Problem(cp.Maximize(objective)).solve(solver=JAXSDP())
+
+
+def test_a_failure_names_a_cure_for_the_model():
+    x = cp.Variable()
+    with pytest.raises(cp.SolverError, match="nonfinite.*Check the data for infinities"):
+        cp.Problem(cp.Minimize(x), [x >= np.inf]).solve(solver=JAXSDP())
 
 
 def test_jaxsdp_alone_does_not_import_cvxpy():

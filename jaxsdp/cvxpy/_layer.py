@@ -87,6 +87,8 @@ class _Model:
                     f"The parameter {name} has the shape {shape}, after any batch axes, but its "
                     f"value has {array.shape}."
                 )
+            if 0 in batches[-1]:
+                raise ValueError(f"The batch of {name} is empty. Give it at least one instance.")
             if jnp.iscomplexobj(array) and not is_complex:
                 raise TypeError(f"The value of {name} is complex. Declare it with complex=True.")
         if len(set(batches) - {()}) > 1:
@@ -175,11 +177,17 @@ class Layer(eqx.Module):
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
         *,
+        gp: bool = False,
         verbose: bool = False,
         canon_backend: str | None = None,
         solver_args: dict[str, Any] | None = None,
         **options: Any,
     ):
+        if gp:
+            raise ValueError(
+                "gp=True needs exponential cones, which jaxsdp does not have. Write the program in "
+                "the logarithms of its variables, directly in f and g."
+            )
         options = {"progress": verbose} | (solver_args or {}) | options
         self._options = tuple(checked_options(options, _OPTIONS).items())
         self._model = _Model(problem, list(parameters), list(variables), canon_backend)

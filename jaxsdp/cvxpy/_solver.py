@@ -31,6 +31,11 @@ _STATUSES = {
     "max_steps": keys.USER_LIMIT,
     "time_limit": keys.USER_LIMIT,
 }
+_CURES = {
+    "stalled": "Look for constraints that leave no interior, bring the variables and the data "
+    "nearer to one in size, or loosen tol.",
+    "nonfinite": "Check the data for infinities. Only a bound that always holds may have one.",
+}
 _OPTIONS = "solver", "tol", "max_steps", "time_limit", "history", "progress"
 
 
@@ -131,6 +136,8 @@ class JAXSDP(ConicSolver):
             solution = solve(program.f, program.g, start, [], throw=False, **options)
             results = program.results(solution, [])
             primal, dual = np.array(program.primal(results)), np.array(program.dual(results))
+        if solution.status_name == "infeasible":
+            dual /= -np.where(dual == 0, 0, data[keys.B]) @ dual
         if verbose:
             print(solution)
         if _STATUSES.get(str(solution.status_name)) in keys.SOLUTION_PRESENT:
@@ -140,7 +147,8 @@ class JAXSDP(ConicSolver):
     def invert(self, solution: _Result, inverse_data: Any) -> Inverted:
         own, equalities = solution.solution, inverse_data[self.DIMS].zero
         if (status := _STATUSES.get(str(own.status_name))) is None:
-            raise SolverError(f"JAXSDP has failed: {own}")
+            summary, cure = str(own).splitlines()[0], _CURES[str(own.status_name)]
+            raise SolverError(f"JAXSDP has failed, as {summary}. {cure}")
         statistics = {
             keys.SOLVE_TIME: solution.seconds,
             keys.NUM_ITERS: int(own.steps),
