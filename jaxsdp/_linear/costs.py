@@ -143,7 +143,10 @@ def barrier_fits(problem: Problem) -> bool:
 
 
 def _step_flops(problem: Problem, by_products: bool) -> float:
-    factor = 0 if by_products else newton_flops(problem, smaller_side(problem.structure))
+    side = smaller_side(problem.structure)
+    factor = (
+        0 if by_products else min(newton_flops(problem, side), _dense_step_flops(problem, side))
+    )
     return _STEP_PRODUCTS * product_flops(problem) + factor
 
 
