@@ -66,7 +66,7 @@ def _bends(problem: Problem, x: Unknowns) -> Array:
     (terms,), x = row_terms(hessian, jnp.ones_like(x)[None]), x / largest(x)
     rounding = settings.value_noise * epsilon(x.dtype)
     most = settings.straight**1.5 if problem.structure.convex else rounding
-    return hessian(x) @ x > most * (terms @ x**2)
+    return hessian(x) @ x > most * largest(terms) * (x @ x)
 
 
 def is_ray(problem: Problem, x: Unknowns) -> Array:
