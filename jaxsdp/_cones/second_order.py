@@ -100,6 +100,29 @@ class SecondOrderCone(Cone):
     def rescaled(self, basis: _Basis, factors: Stack) -> _Basis:
         return basis._replace(factor=basis.factor * factors[:, :1])
 
+    def level(self, basis: _Basis, weights: Stack | None) -> Array:
+        """What `weighted` multiplies a vector by, if it has no part in the `stretches`."""
+        return basis.factor**2 * (1 if weights is None else weights[:, -1:])
+
+    def stretches(self, basis: _Basis, weights: Stack | None) -> tuple[Array, Array]:
+        """Stacks u and v with `weighted` = level·I + Σuuᵀ − Σvvᵀ in each member.
+
+        The weights must depend on the pair of spectral values alone. None stands for ones.
+        """
+        head, tail = basis.boost[:, :1], basis.boost[:, 1:]
+        speed = norm(tail, axis=-1)[:, None]
+        light = jnp.concatenate([jnp.ones_like(head), divide(tail, speed)], axis=-1)
+        light *= jnp.sqrt(self.level(basis, weights) * speed)
+        root = jnp.sqrt(head + speed)
+        raising, lowering = [light * root], [light.at[:, 1:].multiply(-1) / root]
+        for index in range(0 if weights is None else self.rank):
+            assert weights is not None
+            own = self.unrotate(basis, jnp.zeros_like(weights).at[:, index].set(1))
+            excess = weights[:, index, None] - weights[:, -1:]
+            raising.append(jnp.sqrt(jnp.maximum(excess, 0)) * own)
+            lowering.append(jnp.sqrt(jnp.maximum(-excess, 0)) * own)
+        return jnp.stack(raising), jnp.stack(lowering)
+
     def product(self, first: Stack, second: Stack) -> Stack:
         ends = first[:, :2] * second[:, :2] + _dot(first[:, 2:], second[:, 2:]) / 2
         first_mean, second_mean = ((v[:, :1] + v[:, 1:2]) / 2 for v in (first, second))

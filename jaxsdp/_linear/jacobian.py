@@ -16,10 +16,12 @@ from .._cones.base import Stack
 from .._cones.nonnegative import NonNegativeCone
 from .._cones.product import Frame
 from .._cones.psd import PSDCone
+from .._cones.second_order import SecondOrderCone
 from .._cones.zero import ZeroCone
 from .._model.problem import Model, Problem
 from .._sparsity.elements import Elements
 from .._sparsity.fronts import Fronts
+from .._sparsity.rows import RowTables
 from .._sparsity.tables import read
 from .base import AssembledMatrix, Jacobian
 from .dense import DenseMatrix
@@ -28,6 +30,7 @@ from .frontal import FrontalMatrix
 from .jacobian_blocks import Block, Dense, Products, Whole, masked
 from .low_rank import UpdatedMatrix
 from .matrices import Square, images
+from .row_block import RowBlock
 from .sides import Side, smaller_side
 from .term_block import TermBlock
 
@@ -86,22 +89,24 @@ class Rotated(Jacobian):
     def assemble(self, weights: Packed, kind: Weights = "any") -> AssembledMatrix:
         if (fronts := self._stored.fronts) is None:
             return DenseMatrix(self.gram(weights, kind), (self, weights))
-        cliques = [own for block, D in self._weighted(weights, kind) for own in block.cliques(D)]
-        padded, entries, long = (
-            jnp.pad(self._factors, (0, 1)),
-            FrontalMatrix.zero(fronts, weights.dtype),
-            [],
+        cliques, raising, lowering = [], [], []
+        for block, own in self._weighted(weights, kind):
+            up, down = block.corrections(own)
+            cliques, raising, lowering = cliques + block.cliques(own), raising + up, lowering + down
+        padded, size = jnp.pad(self._factors, (0, 1)), self._side.size
+        matrix = dataclasses.replace(
+            FrontalMatrix.zero(fronts, weights.dtype), terms=(self, weights)
         )
         for (columns, matrices, roots), slots in zip(cliques, fronts.cliques, strict=True):
             factors = read(padded, columns)[:, None]
             if slots is not None:
-                entries = entries.plus_cliques(slots, matrices * factors * factors.mT)
+                matrix = matrix.plus_cliques(slots, matrices * factors * factors.mT)
             elif roots is not None:
-                long.append(
-                    widened(roots * factors, columns, self._side.size).reshape(-1, self._side.size)
-                )
-        matrix = dataclasses.replace(entries, terms=(self, weights))
-        return UpdatedMatrix(matrix, jnp.concatenate(long)) if long else matrix
+                raising.append(widened(roots, columns, size).reshape(-1, size))
+        for rows, sign in ((raising, 1), (lowering, -1)):
+            if rows:
+                matrix = UpdatedMatrix(matrix, jnp.concatenate(rows) * self._factors, sign)
+        return matrix
 
 
 def _restricted(side: Side, index: int) -> tuple[Callable, Callable]:
@@ -149,6 +154,9 @@ class StoredJacobian(NamedTuple):
             cone, size = group.cone, side.size
             if isinstance(table, Elements):
                 makers.append(ElementBlock.maker(cone, size, table, values))
+            elif isinstance(table, RowTables):
+                assert isinstance(cone, SecondOrderCone)
+                makers.append(RowBlock.maker(cone, size, table, values))
             elif table:
                 assert isinstance(cone, PSDCone)
                 makers.append(TermBlock.maker(cone, size, table, values))

@@ -63,6 +63,10 @@ class Block(abc.ABC):
         """The terms of `gram`, for a block that has them in place of that."""
         raise NotImplementedError
 
+    def corrections(self, weights: Stack | None) -> tuple[list[Array], list[Array]]:
+        """Matrices of a few rows, U and V, such that `gram` is the cliques plus ΣUᵀU − ΣVᵀV."""
+        return [], []
+
     def gram(self, weights: Stack | None) -> Square:
         """K* D K for the diagonal weights D, which are one if they are None."""
         return sum((clique.placed(self.size) for clique in self.cliques(weights)), jnp.zeros(()))

@@ -10,10 +10,12 @@ import scipy.sparse
 
 from .._cones.product import Group
 from .._cones.psd import PSDCone
+from .._cones.second_order import SecondOrderCone
 from .._jax.patterns.links import summed
 from .colouring import Coloured, coloured
 from .elements import ElementPlan, Elements, touched
 from .fronts import FrontPlan, Fronts
+from .rows import RowPlan, RowTables
 from .tables import GATHER_FLOPS, SCATTER_FLOPS, Pattern, same_rows, unit_rows
 from .terms import Terms, cheapest_terms
 
@@ -29,7 +31,7 @@ class Blocks(eqx.Module):
     """How a step holds K on each group of cones: in tables, as products alone, or else densely."""
 
     entries: Coloured
-    tables: tuple[Elements | Terms | None, ...]
+    tables: tuple[Elements | Terms | RowTables | None, ...]
     fronts: Fronts | None  # None for a dense factor
     by_products: tuple[bool, ...] = eqx.field(static=True)
     flops: float = eqx.field(static=True)  # of an interior-point step
@@ -55,6 +57,10 @@ class _Choice(NamedTuple):
     by_products: bool = False
 
 
+def _has_rows(group: Group) -> bool:
+    return isinstance(group.cone, SecondOrderCone) and group.cone.size > group.cone.rank
+
+
 def _in_tables(group: Group, pattern: Pattern, may_fill: bool) -> _Choice:
     elements = ElementPlan(pattern, group.cone, may_fill)
     best = _Choice(elements.flops, elements.flops, elements.entries, elements)
@@ -62,6 +68,10 @@ def _in_tables(group: Group, pattern: Pattern, may_fill: bool) -> _Choice:
         terms = cheapest_terms(pattern, group.cone, may_fill)
         if terms.flops < best.flops:
             return _Choice(terms.flops, terms.flops + elements.flops, terms.entries, terms)
+    if _has_rows(group):
+        rows = RowPlan(pattern, group.cone, may_fill)
+        if rows.flops < best.flops:
+            return _Choice(rows.flops, rows.flops, rows.entries, rows)
     return best
 
 
@@ -96,7 +106,7 @@ def _fronts(choices: Sequence[_Choice], hessian: Pattern) -> FrontPlan | None:
 
 def _may_be_sparse(group: Group, pattern: Pattern | None) -> bool:
     """A quick test that no block holds most of the unknowns."""
-    if pattern is None or group.cone.rank == 1:
+    if pattern is None or group.cone.rank == 1 or _has_rows(group):
         return pattern is not None
     return 2 * np.diff(touched(pattern, group.cone).indptr).max() <= pattern.shape[1]
 
