@@ -79,6 +79,15 @@ def _matching(cliques: Pattern) -> tuple[np.ndarray, np.ndarray]:
     return first[chosen], second[chosen]
 
 
+def _packings(cliques: Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """Small cliques that share no unknown with any other, in runs that are worth one front."""
+    lengths = _lengths(cliques)
+    is_alone = cliques @ (np.bincount(cliques.indices, minlength=cliques.shape[1]) > 1) == 0
+    small = np.flatnonzero(is_alone & (lengths < _LEAST_PIVOTS))
+    runs = (np.cumsum(lengths[small]) - 1) // _LEAST_PIVOTS
+    return small, small[np.searchsorted(runs, runs)]
+
+
 def _merged(cliques: Pattern, heights: np.ndarray, pairs: tuple) -> tuple[Pattern, np.ndarray]:
     graph = scipy.sparse.coo_array((np.ones(len(pairs[0])), pairs), shape=[len(heights)] * 2)
     count, owners = connected_components(graph, directed=False)
@@ -104,6 +113,7 @@ def dissection(cliques: Pattern) -> list[Level]:
             everything = np.arange(len(heights))
             cliques, heights = _merged(cliques, heights, (everything, 0 * everything))
         cliques, heights = _merged(cliques, heights, _absorptions(cliques))
+        cliques, heights = _merged(cliques, heights, _packings(cliques))
         inner, lengths = np.bincount(cliques.indices)[cliques.indices] == 1, _lengths(cliques)
         pivots = _lengths(_kept(cliques, inner))
         ready = (pivots == lengths) | (pivots >= np.maximum(_LEAST_PIVOTS, lengths / 3))
