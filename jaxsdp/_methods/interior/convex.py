@@ -144,13 +144,14 @@ class PredictorCorrector(Method):
         return state._replace(lead=state.lead._replace(wanted=jnp.asarray(False)))
 
     def _certified(self, problem: Problem, state: State) -> State:
-        """Whether the lead is along a ray. That needs a feasible point to start at.
+        """Whether the lead, or x itself, is along a ray. That needs a feasible point to start at.
 
         The search for one begins afresh, since far along the ray rounding hides the constraints.
         """
         proved = state.has_ray & state.lead.feasible
         verdict = first_code((proved, Code.unbounded), otherwise=state.verdict)
-        restart = ~state.has_ray & is_ray(problem, state.lead.move)
+        rays = jax.vmap(functools.partial(is_ray, problem))(jnp.stack([state.lead.move, state.x]))
+        restart = ~state.has_ray & jnp.any(rays)
         origin = jnp.zeros_like(state.x)
         pair = cold_start(problem, problem.evaluate(origin)[1], self._again)
         afresh = self._state(problem, origin, *pair)._replace(has_ray=restart, moved=state.moved)
