@@ -118,3 +118,28 @@ def test_a_graph_bisection_is_solved_though_its_dual_has_no_interior(seed):
 def test_a_quadratic_that_falls_along_a_flat_ray_is_unbounded():
     statuses = units.sweep("unbounded quadratic", 40, "float64").statuses
     assert set(statuses) == {"unbounded"}
+
+
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_a_ray_through_many_rows_is_unbounded(is_curved):
+    """Every row rises along the ray. The equalities and the squares are level along it."""
+    rng, size = np.random.default_rng(0), 60
+
+    def across(x, ray):
+        return ray[1::2] * x[::2] - ray[::2] * x[1::2]
+
+    def f(x, data):
+        return jnp.sum((across(x, data[0])[1::2] - 1) ** 2) - data[0] @ x
+
+    def g(x, data):
+        ray, A, inside = data
+        level = across(x - inside, ray)[: size * is_curved : 2]
+        return NonNegative(A @ (x - inside) + 0.5), Zero(level)
+
+    objective = f if is_curved else lambda x, data: -data[0] @ x
+    for _ in range(8):
+        (ray, inside), A = rng.normal(size=(2, size)), rng.normal(size=(2 * size, size))
+        data = ray, A * np.sign(A @ ray)[:, None], 10 * inside
+        solution = jaxsdp.solve(objective, g, np.zeros(size), data, throw=False)
+        assert solution.status_name == "unbounded"
+        assert np.min(data[1] @ (solution.x - data[2])) > -0.5 - 1e-6

@@ -12,7 +12,7 @@ from cvxpy.tests import solver_test_helpers as standard
 import jaxsdp
 from jaxsdp._model.frontend import build_problem
 from jaxsdp.cvxpy import JAXSDP
-from jaxsdp.cvxpy._program import Program
+from jaxsdp.cvxpy._program import ConeProgram
 from jaxsdp.cvxpy._solver import _cone_data
 
 RNG = np.random.default_rng(0)
@@ -86,7 +86,7 @@ def test_values_and_duals_agree_with_scs(build):
 
 
 def structure_of(problem):
-    program = Program(_cone_data(problem.get_problem_data(JAXSDP())[0]))
+    program = ConeProgram(_cone_data(problem.get_problem_data(JAXSDP())[0]))
     return build_problem(program.f, program.g, program.start(np.float64), [])[0].structure
 
 
@@ -102,6 +102,14 @@ def test_a_model_has_the_structure_of_its_f_and_g():
     blocks = [cp.Variable((3, 3), PSD=True) for _ in range(5)]
     (group,) = structure_of(cp.Problem(cp.Minimize(sum(map(cp.trace, blocks))))).cone.groups
     assert (group.members, group.direct) == (5, True)
+
+
+def test_a_norm_of_many_variables_beside_their_bounds():
+    x, costs = cp.Variable(20_000), RNG.normal(size=20_000)
+    problem = cp.Problem(cp.Maximize(costs @ x), [cp.sum_squares(x) <= 4, x >= 0])
+    best = 2 * np.maximum(costs, 0) / np.linalg.norm(np.maximum(costs, 0))
+    assert problem.solve(solver=JAXSDP()) == pytest.approx(costs @ best, rel=1e-8)
+    np.testing.assert_allclose(x.value, best, atol=1e-6)
 
 
 def test_a_proof_of_infeasibility_leaves_the_objective_out():

@@ -11,7 +11,7 @@ from problems import real_size
 from problems.kkt_check import kkt_error
 
 import jaxsdp
-from jaxsdp import PSD, NonNegative, Zero
+from jaxsdp import PSD, NonNegative, SecondOrder, Zero
 from jaxsdp._linear import costs
 from jaxsdp._solve import make_task
 
@@ -42,6 +42,19 @@ def hanging_chain(links=400):
     return lambda x, _: jnp.mean(x[:, 1]), g, start
 
 
+def denoising(size=2000):
+    """The signal with the least total variation, within a distance of the data."""
+    rng = np.random.default_rng(0)
+    data = np.repeat(rng.normal(size=size // 100), 100) + rng.normal(size=size) / 5
+
+    def g(x, factor):
+        (signal, jumps), radius = x, factor * size**0.5 / 5
+        both = jnp.stack([jumps - jnp.diff(signal), jumps + jnp.diff(signal)])
+        return SecondOrder(jnp.append(radius, signal - data)), NonNegative(both)
+
+    return lambda x, _: jnp.sum(x[1]), g, (np.zeros(size), np.zeros(size - 1))
+
+
 # Each with a function of x that is the same at every solution.
 PROBLEMS = {
     "steering": (lambda: real_size.steering(20), lambda x: x[2].sum()),
@@ -51,6 +64,7 @@ PROBLEMS = {
     "power": (lambda: real_size.power_flow(24), lambda x: x[1] @ x[1]),
     "norm": (lambda: real_size.chain_norm(24), lambda x: x[1]),
     "heat": (lambda: real_size.heat_feedback(7), lambda x: x[0][0, 0]),
+    "denoising": (denoising, lambda x: x[0] @ x[0]),
     "hanging chain": (hanging_chain, lambda x: x[100, 0]),
 }
 

@@ -57,6 +57,28 @@ def budget():
     return f, lambda x: (*g(x), Zero(sum(map(jnp.sum, x)) - 1)), x0
 
 
+def long_cones():
+    """Two cones on the whole of a chain. The first has a head that holds every unknown."""
+
+    def g(x):
+        heads = jnp.stack([jnp.sum(x), x[0]])[:, None]
+        tails = jnp.stack([jnp.diff(x), jnp.sin(x[1:])])
+        return SecondOrder(jnp.hstack([heads, tails])), NonNegative(1 - x)
+
+    return jnp.sum, g, np.zeros(700)
+
+
+def least_norm():
+    """A long cone of the unknowns themselves, on the multipliers' side."""
+    A = RNG.normal(size=(150, 600)) * (RNG.random((150, 600)) < 0.01)
+    return lambda x: x[0], lambda x: (SecondOrder(x), Zero(A @ x - 1)), np.zeros(600)
+
+
+def separate_pairs():
+    """Nothing joins one pair of unknowns to another."""
+    return jnp.sum, lambda x: NonNegative(1 - jnp.sum(x**2, axis=1)), np.zeros((501, 2))
+
+
 def few_rows():
     """A quadratic in three unknowns, one of them free, beside a large Hermitian one."""
     M = RNG.normal(size=(3, 3))
@@ -76,6 +98,9 @@ PROBLEMS = {
     "steering": (lambda: real_size.steering(12), {"Elements"}, True),
     "grid": (lambda: grid(24), {"Elements"}, True),
     "budget": (budget, {"Elements"}, True),
+    "long cones": (long_cones, {"RowTables", "Elements"}, True),
+    "least norm": (least_norm, {"RowTables"}, False),
+    "separate pairs": (separate_pairs, {"Elements"}, True),
     "linked blocks": (linked_blocks, {"Terms"}, True),
     "truss": (lambda: real_size.truss_vibration(8, 4), {"Terms", "Elements"}, False),
     "material": (lambda: real_size.free_material(6, 3), {"Terms", "Elements"}, False),
@@ -131,7 +156,7 @@ def test_the_matrix_and_its_factor(name):
             factor = matrix.factor(shift * dense.max())
             dense += jnp.diag(shift * dense.max())
             found += [(factor.inverse(dense @ u), u), (factor.norm(u) ** 2, u @ dense @ u)]
-            if name != "budget":  # whose pivots are those of its sparse part
+            if name not in ("budget", "long cones"):  # whose pivots are those of a sparse part
                 found += [(jnp.log(factor.inertia().pivots).sum(), jnp.linalg.slogdet(dense)[1])]
         if kind is not InMultipliers:
             M, own, v = jnp.column_stack([M, vector]), weights["products"], jnp.append(u, 2)

@@ -109,18 +109,18 @@ class SecondOrderCone(Cone):
 
         The weights must depend on the pair of spectral values alone. None stands for ones.
         """
-        head, tail = basis.boost[:, :1], basis.boost[:, 1:]
-        speed = norm(tail, axis=-1)[:, None]
-        light = jnp.concatenate([jnp.ones_like(head), divide(tail, speed)], axis=-1)
-        light *= jnp.sqrt(self.level(basis, weights) * speed)
-        root = jnp.sqrt(head + speed)
-        raising, lowering = [light * root], [light.at[:, 1:].multiply(-1) / root]
-        for index in range(0 if weights is None else self.rank):
-            assert weights is not None
-            own = self.unrotate(basis, jnp.zeros_like(weights).at[:, index].set(1))
-            excess = weights[:, index, None] - weights[:, -1:]
-            raising.append(jnp.sqrt(jnp.maximum(excess, 0)) * own)
-            lowering.append(jnp.sqrt(jnp.maximum(-excess, 0)) * own)
+        # The boost multiplies one ray of the boundary by cosh + sinh, and divides the opposite one.
+        cosh, tail = basis.boost[:, :1], basis.boost[:, 1:]
+        sinh = norm(tail, axis=-1)[:, None]
+        ray = jnp.concatenate([jnp.ones_like(cosh), divide(tail, sinh)], axis=-1)
+        ray, root = ray * jnp.sqrt(self.level(basis, weights) * sinh), jnp.sqrt(cosh + sinh)
+        raising, lowering = [ray * root], [ray.at[:, 1:].multiply(-1) / root]
+        if weights is not None:
+            for index in range(self.rank):
+                own = self.unrotate(basis, jnp.zeros_like(weights).at[:, index].set(1))
+                excess = weights[:, index, None] - weights[:, -1:]
+                raising.append(jnp.sqrt(jnp.maximum(excess, 0)) * own)
+                lowering.append(jnp.sqrt(jnp.maximum(-excess, 0)) * own)
         return jnp.stack(raising), jnp.stack(lowering)
 
     def product(self, first: Stack, second: Stack) -> Stack:

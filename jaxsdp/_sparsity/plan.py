@@ -57,10 +57,6 @@ class _Choice(NamedTuple):
     by_products: bool = False
 
 
-def _has_rows(group: Group) -> bool:
-    return isinstance(group.cone, SecondOrderCone) and group.cone.size > group.cone.rank
-
-
 def _in_tables(group: Group, pattern: Pattern, may_fill: bool) -> _Choice:
     elements = ElementPlan(pattern, group.cone, may_fill)
     best = _Choice(elements.flops, elements.flops, elements.entries, elements)
@@ -68,7 +64,7 @@ def _in_tables(group: Group, pattern: Pattern, may_fill: bool) -> _Choice:
         terms = cheapest_terms(pattern, group.cone, may_fill)
         if terms.flops < best.flops:
             return _Choice(terms.flops, terms.flops + elements.flops, terms.entries, terms)
-    if _has_rows(group):
+    if isinstance(group.cone, SecondOrderCone) and group.cone.size > group.cone.rank:
         rows = RowPlan(pattern, group.cone, may_fill)
         if rows.flops < best.flops:
             return _Choice(rows.flops, rows.flops, rows.entries, rows)
@@ -105,8 +101,8 @@ def _fronts(choices: Sequence[_Choice], hessian: Pattern) -> FrontPlan | None:
 
 
 def _may_be_sparse(group: Group, pattern: Pattern | None) -> bool:
-    """A quick test that no block holds most of the unknowns."""
-    if pattern is None or group.cone.rank == 1 or _has_rows(group):
+    """A quick test that no PSD block holds most of the unknowns."""
+    if pattern is None or not isinstance(group.cone, PSDCone):
         return pattern is not None
     return 2 * np.diff(touched(pattern, group.cone).indptr).max() <= pattern.shape[1]
 

@@ -18,7 +18,7 @@ from .._jax.sealed import sealed
 from .._solution import Solution
 from .._solve import solve, without_gradient
 from ._canonical import Canonical
-from ._program import Program
+from ._program import ConeProgram
 from ._solver import checked_options
 from ._stacks import from_real_view, real_view
 
@@ -59,7 +59,7 @@ class _Model:
     ):
         _check(problem, parameters, variables)
         canonical, own = Canonical(problem, canon_backend), {*map(id, problem.variables())}
-        self.program = program = Program(canonical.cone_data(parameters))
+        self.program = program = ConeProgram(canonical.cone_data(parameters))
         primal = iter(canonical.primal([leaf for leaf in variables if id(leaf) in own]))
         dual = iter(canonical.dual([leaf for leaf in variables if id(leaf) not in own]))
         self.selections = [

@@ -39,7 +39,7 @@ def _definitions(cone: ConeData) -> Terms:
     return own.where(np.arange(min(len(own.row), cone.size - 1)))
 
 
-class Program:
+class ConeProgram:
     """The unknowns are an array for each direct stack, and then the free ones.
 
     `data` has the value of each of the `tables`. `primal` and `dual` take CVXPY's vectors from the

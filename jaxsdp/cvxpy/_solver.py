@@ -20,7 +20,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 from .._solution import Solution
 from .._solve import solve
 from ._affine import Terms
-from ._program import ConeData, Program
+from ._program import ConeData, ConeProgram
 
 _STATUSES = {
     "success": keys.OPTIMAL,
@@ -66,7 +66,7 @@ def _cone_data(data: dict) -> ConeData:
     )
 
 
-def _is_alike(program: Program, last: tuple | None) -> bool:
+def _is_alike(program: ConeProgram, last: tuple | None) -> bool:
     """Whether the last solution has the arrays of this program, which other values may change."""
     pairs = zip((program.primal, program.dual), last or (), strict=False)
     return last is not None and all(np.array_equal(a.source, b.source) for a, b in pairs)
@@ -128,7 +128,7 @@ class JAXSDP(ConicSolver):
         given = {name: own for name, own in solver_opts.items() if name != "use_quad_obj"}
         options: dict[str, Any] = {"progress": verbose, **self._options}
         options |= checked_options(given, _OPTIONS)
-        program, last = Program(_cone_data(data)), cache.get(self.name())
+        program, last = ConeProgram(_cone_data(data)), cache.get(self.name())
         if warm_start and _is_alike(program, last):
             options["warm_start"] = cache[self.name()][-1]
         with jax.enable_x64(True):
