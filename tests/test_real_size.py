@@ -94,6 +94,24 @@ def test_a_slender_truss_keeps_its_digits_with_no_accurate_factor(monkeypatch):
     assert kkt_error(f, g, solution.x, solution.dual) < 1e-7
 
 
+@pytest.mark.parametrize("count", [2, 25])
+def test_long_rows_fix_what_the_sparse_ones_leave_free(count):
+    """The total variation of a signal does not see its level, and only the measurements do."""
+    rng, size = np.random.default_rng(0), 800
+    A, slopes = rng.normal(size=(count, size)), rng.normal(size=size - 1) / 100
+    data = A @ np.repeat(rng.normal(size=4), size // 4)
+
+    def g(x, _):
+        errors = jnp.diff(x[0]) - slopes
+        return NonNegative(jnp.stack([x[1] - errors, x[1] + errors])), Zero(A @ x[0] - data)
+
+    problem = lambda x, _: jnp.sum(x[1]), g, (np.zeros(size), np.zeros(size - 1)), 0.0
+    assert problem_of(*problem).blocks.fronts
+    solution = jaxsdp.solve(*problem)
+    functions = (lambda x, own=own: own(x, 0.0) for own in problem[:2])
+    assert kkt_error(*functions, solution.x, solution.dual) < 1e-6
+
+
 def test_a_batch_of_chains_under_jit():
     f, g, x0 = real_size.steering(12)
     solve, factors = (lambda own: jaxsdp.solve(f, g, x0, own, throw=False)), [1, np.nan, 2]

@@ -55,13 +55,16 @@ class FrontalFactor(DirectFactor, eqx.Module):
     def _batches(self) -> Iterator[tuple[Batch, Array, Array]]:
         return zip(self.fronts.batches, self.lowers, self.belows, strict=True)
 
-    def inverse(self, target: Array) -> Array:
+    def _forward(self, target: Array) -> tuple[Array, list[Array]]:
         """The entry past the end of the vector belongs to the padding, and stays zero."""
         vector, halves = jnp.pad(target, (0, 1)), []
         for (pivots, rest, _), lower, below in self._batches():
             halves.append(solve_lower(lower, read(vector, pivots)[:, :, None]))
             if rest.size:
                 vector = added(vector, rest, -(halves[-1].mT @ below)[:, 0])
+        return vector, halves
+
+    def _backward(self, vector: Array, halves: list[Array]) -> Array:
         for (pivots, rest, _), lower, below in reversed(list(self._batches())):
             half = halves.pop()
             half = half - below @ read(vector, rest)[:, :, None] if rest.size else half
@@ -70,6 +73,20 @@ class FrontalFactor(DirectFactor, eqx.Module):
                 own, mode="promise_in_bounds", wrap_negative_indices=False
             )
         return vector[:-1]
+
+    def inverse(self, target: Array) -> Array:
+        return self._backward(*self._forward(target))
+
+    def whiten(self, target: Array) -> Array:
+        """L⁻¹ times a vector."""
+        halves = (own.ravel() for own in self._forward(target)[1])
+        return read(jnp.concatenate([*halves]), self.fronts.order)
+
+    def unwhiten(self, vector: Array) -> Array:
+        """L⁻ᵀ times a vector."""
+        vector = jnp.pad(vector, (0, 1))
+        halves = [read(vector, own.pivots)[:, :, None] for own in self.fronts.batches]
+        return self._backward(vector, halves)
 
     def inertia(self) -> Inertia:
         roots = jnp.concatenate([jnp.diagonal(own, 0, 1, 2).ravel() for own in self.lowers])

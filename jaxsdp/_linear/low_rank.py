@@ -1,39 +1,91 @@
 """A sparse matrix plus or minus the squares of a few long rows, which would fill its factor."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._base.numerics import Scalar
+from .._base.factorizations import solve_lower
+from .._base.numerics import Scalar, divide, join, parts
+from .._sparsity.tables import added, read
 from .base import AssembledMatrix, DirectFactor, Inertia
-from .dense import DenseMatrix
+from .dense import Cholesky, DenseMatrix
+from .frontal import FrontalFactor, FrontalMatrix
+
+
+class _Reflections(NamedTuple):
+    """Q = I − YᵀT⁻¹Y, the product of Householder's reflections, on the entries in an order."""
+
+    order: Array
+    normals: Array  # Y
+    lower: Array  # Tᵀ
+
+    @classmethod
+    def of(cls, rows: Array) -> tuple["_Reflections", Array]:
+        """With R, from a QR decomposition of the transpose.
+
+        Taking the largest entries first keeps their rounding errors out of the small ones (Powell
+        and Reid, 1969).
+        """
+        order = jnp.argsort(-jnp.max(jnp.abs(rows), axis=0))
+        rows = read(rows, jnp.argsort(-jnp.max(jnp.abs(rows), axis=1)))
+        packed, factors = jnp.linalg.qr(read(rows.T, order), mode="raw")
+        units = jnp.eye(count := len(factors), len(order), dtype=rows.dtype)
+        normals = (jnp.triu(packed[:count], 1) + units) * (factors != 0)[:, None]
+        lower = jnp.tril(normals @ normals.T, -1) + jnp.diag(divide(1, factors, 1))
+        return cls(order, normals, lower), jnp.tril(packed[:, :count]).T
+
+    def _reflected(self, vector: Array, backward: bool) -> Array:
+        shares = solve_lower(self.lower, (self.normals @ vector)[:, None], transposed=backward)
+        return vector - shares[:, 0] @ self.normals
+
+    def rotate(self, vector: Array) -> Array:
+        return self._reflected(read(vector, self.order), backward=False)
+
+    def unrotate(self, vector: Array) -> Array:
+        return added(jnp.zeros_like(vector), self.order, self._reflected(vector, backward=True))
 
 
 class UpdatedFactor(DirectFactor, eqx.Module):
-    """Of M ± VᵀV, by Woodbury's identity. It counts as definite only if M is."""
+    """Of LLᵀ ± VᵀV = LQ(I ± RRᵀ)QᵀLᵀ, where L⁻¹Vᵀ = QR. It is definite only if LLᵀ is.
 
-    inner: DirectFactor
+    Woodbury's identity would lose every digit where LLᵀ is nearly singular and V makes up for that.
+    """
+
+    inner: "FrontalFactor | UpdatedFactor"
     rows: Array  # V
-    solved: Array  # VM⁻¹
-    capacitance: DirectFactor  # of I ± VM⁻¹Vᵀ
+    reflections: _Reflections
+    corner: Cholesky  # of I ± RRᵀ
+    growth: Array  # a bound on that of each pivot
     sign: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, inner: DirectFactor, rows: Array, sign: int) -> "UpdatedFactor":
-        solved = jax.vmap(inner.inverse)(rows)
-        return cls(inner, rows, solved, DenseMatrix(sign * solved @ rows.T).factor(1.0), sign)
+    def of(cls, inner: "FrontalFactor | UpdatedFactor", rows: Array, sign: int) -> "UpdatedFactor":
+        whitened = jax.vmap(inner.whiten)(rows)
+        reflections, R = _Reflections.of(whitened)
+        corner = DenseMatrix(sign * R @ R.T).factor(1.0)
+        growth = 1 + (sign > 0) * jnp.sum(whitened**2, axis=0)
+        return cls(inner, rows, reflections, corner, growth, sign)
+
+    def _in_corner(self, vector: Array, transposed: bool) -> Array:
+        head, tail = parts(vector, len(self.corner.lower))
+        return join(solve_lower(self.corner.lower, head[:, None], transposed)[:, 0], tail)
+
+    def whiten(self, target: Array) -> Array:
+        return self._in_corner(self.reflections.rotate(self.inner.whiten(target)), False)
+
+    def unwhiten(self, vector: Array) -> Array:
+        return self.inner.unwhiten(self.reflections.unrotate(self._in_corner(vector, True)))
 
     def inverse(self, target: Array) -> Array:
-        plain = self.inner.inverse(target)
-        return plain - self.sign * self.capacitance.inverse(self.rows @ plain) @ self.solved
+        return self.unwhiten(self.whiten(target))
 
     def inertia(self) -> Inertia:
         definite, pivots = self.inner.inertia()
-        return Inertia(definite & self.capacitance.inertia().definite, pivots)
+        return Inertia(definite & self.corner.inertia().definite, pivots * self.growth)
 
     def norm(self, vector: Array) -> Scalar:
         square = self.inner.norm(vector) ** 2 + self.sign * jnp.sum((self.rows @ vector) ** 2)
@@ -45,7 +97,7 @@ class UpdatedFactor(DirectFactor, eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class UpdatedMatrix(AssembledMatrix):
-    inner: AssembledMatrix  # its `product` is that of the whole
+    inner: "FrontalMatrix | UpdatedMatrix"  # its `product` is that of the whole
     rows: Array
     sign: int
 

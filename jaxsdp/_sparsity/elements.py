@@ -25,7 +25,7 @@ from .tables import (
     same_rows,
 )
 
-_MOST_LONG_ROWS, _LEAST_LONG = 64, 100
+_LEAST_LONG = 100
 _PASSES = 10  # over K, in a step with its solves
 
 
@@ -52,6 +52,11 @@ def touched(pattern: Pattern, cone: Cone) -> Pattern:
     columns = summed(pattern, np.arange(rows) // cone.dimension, rows // cone.dimension)
     columns.sort_indices()
     return columns
+
+
+def most_long_rows(size: int) -> int:
+    """That are kept out of a sparse factor. With more, a dense one is about as fast."""
+    return max(64, size // 20)
 
 
 def _flops(cone: Cone, height: float, width: float) -> float:
@@ -85,8 +90,8 @@ class ElementPlan:
     def _is_long(self, bucket: np.ndarray) -> bool:
         """Whether it is a few rows that would fill a sparse factor, and are best kept out of it."""
         height, width = self._shapes[bucket].max(axis=0)
-        few = len(bucket) * height * self._cone.dimension <= _MOST_LONG_ROWS
-        return bool(few and width > max(_LEAST_LONG, 2 * self._columns.shape[1] ** 0.5))
+        rows, size = len(bucket) * height * self._cone.dimension, self._columns.shape[1]
+        return bool(rows <= most_long_rows(size) and width > max(_LEAST_LONG, 2 * size**0.5))
 
     @property
     def cliques(self) -> Pattern:

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._solution import Solution, Status
+from .._sparsity.elements import most_long_rows
 from ._affine import CONSTANT, Affine, Selection, Table, Terms
 from ._stacks import real_view, split_direct, stacks_of
 
-_MOST_LONG_ROWS, _LEAST_LONG = 64, 1000  # squared, a few long rows would fill a sparse Hessian
+_LEAST_LONG = 1000  # squared, a few long rows would fill a sparse Hessian
 
 
 class ConeData(NamedTuple):
@@ -34,8 +35,9 @@ def _definitions(cone: ConeData) -> Terms:
     suits &= (terms.parameter == CONSTANT) & ~np.isin(terms.column, cone.linear.column)
     own = terms.where(suits & np.isin(terms.column, cone.quadratic.row))
     own = own.where(np.unique(own.row, return_index=True)[1])
-    if long[own.row].sum() <= _MOST_LONG_ROWS:
-        own = own.where(~long[own.row])
+    short = own.where(~long[own.row])
+    if long.sum() <= most_long_rows(cone.size - len(short.row)):
+        own = short
     return own.where(np.arange(min(len(own.row), cone.size - 1)))
 
 
