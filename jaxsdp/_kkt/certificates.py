@@ -3,10 +3,13 @@
 docs/statuses.md says how far each certificate reaches.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.numerics import Packed, Scalar, Unknowns, epsilon, largest, norm
+from .._base.numerics import Packed, Scalar, Spectrum, Unknowns, epsilon, largest, norm
 from .._base.settings import Settings, by_precision
 from .._jax.control import when
 from .._model.problem import Model, Problem, Scale
@@ -25,6 +28,8 @@ class _Settings(Settings):
     clear: float = by_precision(1e-12, 1e-4)  # of its terms: a smaller ⟨Z, g(0)⟩ may be rounding
     least_unit: float = 1e-5  # in the user's units: the solver's may only widen a proof
     straight: float = by_precision(1e-12, 1e-5)  # the angle by which a ray may leave the cone
+    parabola: float = 10  # times the root of that angle: the slope that a curved cone may explain
+    trimmed: float = by_precision(1e-8, 1e-4)  # of the largest entry of a direction
     local_radius: float = by_precision(1e5, 1e3)  # the ball for a linearisation, relative to x
     local_reach: float = 10  # and the least that any method's local claim must cover
     least_error: float = 1e-2  # keeps a direction of negligible size from passing
@@ -44,17 +49,25 @@ def is_locally_infeasible(model: Model, x: Unknowns, dual: Packed) -> Array:
 
 
 def may_be_ray(change: Scalar) -> Array:
-    """Whether a move that changed f by this much is worth the test of `is_ray`."""
+    """Whether a move that changed f by this much is worth the test of `has_ray`."""
     return -change > _Settings.of(change.dtype).promising
 
 
-def _leaves_cone(problem: Problem, model: Model, x: Unknowns) -> Scalar:
-    """How far g′x is outside the cone on the affine constraints, with each row of size ‖x‖∞."""
-    cone, x, (sizes,) = problem.cone, x / largest(x), row_terms(model.jvp, jnp.ones_like(x)[None])
-    most = cone.per_member(jnp.max, sizes)
+def _margins(problem: Problem, model: Model, x: Unknowns, sizes: Unknowns) -> Spectrum:
+    """The spectral values of g′x on the affine constraints, over its terms at an x of these sizes.
+
+    Those of an equality count as negative.
+    """
+    cone = problem.cone
+    most = cone.per_member(jnp.max, row_terms(model.jvp, sizes[None])[0])
     change = jnp.where(cone.mask(lambda group: group.affine) & (most > 0), model.jvp(x) / most, 0)
     values = cone.decompose(change).values
-    return largest(jnp.where(cone.equal_values, values, jnp.minimum(values, 0)))
+    return jnp.where(cone.equal_values, -jnp.abs(values), values)
+
+
+def _leaves_cone(problem: Problem, model: Model, x: Unknowns) -> Scalar:
+    """How far g′x is outside the cone, with each row of size ‖x‖∞."""
+    return largest(jnp.minimum(_margins(problem, model, x / largest(x), jnp.ones_like(x)), 0))
 
 
 def _bends(problem: Problem, x: Unknowns) -> Array:
@@ -69,18 +82,44 @@ def _bends(problem: Problem, x: Unknowns) -> Array:
     return hessian(x) @ x > most * largest(terms) * (x @ x)
 
 
-def is_ray(problem: Problem, x: Unknowns) -> Array:
-    """For affine g and a convex quadratic f: f falls straight along x, and g′x lies in the cone."""
+def _falls_along(problem: Problem, model: Model, x: Unknowns, margins: Spectrum) -> Array:
+    """Whether the slope of f is more than a parabola gains inside a curved cone that x grazes.
+
+    x² ≤ t has no ray along which εt − x falls, but it misses one by an angle of only ε². If no term
+    of f rises at all, it does fall without limit along such a parabola.
+    """
+    settings, cone, terms = _Settings.of(x.dtype), problem.cone, model.gradient * x
+    moves = cone.per_member(jnp.max, jnp.abs(margins), "rank", "rank") > 0
+    curved = cone.mask(lambda group: group.cone.rank > 1, "rank") & moves
+    angle = largest(jnp.where(curved, jnp.maximum(epsilon(x.dtype) - margins, 0), 0))
+    steep = -jnp.sum(terms) > settings.parabola * jnp.sqrt(angle) * norm(model.gradient) * norm(x)
+    return steep | (jnp.max(terms) <= -settings.straight * jnp.sum(terms))
+
+
+def _is_ray(problem: Problem, x: Unknowns) -> Array:
+    """Each row is measured against its own terms, or a chain of small steps could hide a bound."""
     settings, origin = _Settings.of(x.dtype), jnp.zeros_like(x)
     model, hessian = problem.linearize(origin), problem.hessian(origin, None)
-    (terms,) = row_terms(hessian, jnp.ones_like(x)[None])
-    curvature = hessian(x / largest(x))
+    (terms,), curvature = row_terms(hessian, jnp.ones_like(x)[None]), hessian(x)
     relative_curvature = largest(jnp.where(curvature == 0, 0, curvature / terms))
-    angle = jnp.maximum(relative_curvature, _leaves_cone(problem, model, x))
+    margins = _margins(problem, model, x, jnp.abs(x))
+    angle = jnp.maximum(relative_curvature, largest(jnp.minimum(margins, 0)))
     # Large multipliers would turn that angle into a slope, and so would rounded data.
     least_slope = jnp.sqrt(angle + epsilon(x.dtype)) + problem.rounding(settings.data_noise)
     falls = model.gradient @ x < -least_slope * jnp.abs(model.gradient) @ jnp.abs(x)
-    return falls & jnp.isfinite(largest(x)) & (angle <= settings.straight) & ~_bends(problem, x)
+    falls &= _falls_along(problem, model, x, margins)
+    return falls & (angle <= settings.straight) & ~_bends(problem, x)
+
+
+def has_ray(problem: Problem, directions: Array) -> Array:
+    """For affine g and a convex quadratic f: f falls straight along some d, with g′d in the cone.
+
+    Each is also tried without its smallest entries, which may belong to unknowns that stay bounded.
+    """
+    directions = directions / jnp.max(jnp.abs(directions), axis=1, keepdims=True)
+    trimmed = jnp.where(jnp.abs(directions) < _Settings.of(directions.dtype).trimmed, 0, directions)
+    test = jax.vmap(functools.partial(_is_ray, problem))
+    return jnp.any(test(jnp.concatenate([directions, trimmed])))
 
 
 def _is_blocked(problem: Problem, x: Unknowns) -> Array:

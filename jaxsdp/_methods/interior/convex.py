@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ..._base.numerics import Packed, Scalar, Unknowns, epsilon
 from ..._jax.control import select, when, when_cheap
-from ..._kkt.certificates import is_ray, may_be_ray
+from ..._kkt.certificates import has_ray, may_be_ray
 from ..._linear.interior import Memory
 from ..._linear.jacobian import StoredJacobian
 from ..._linear.sides import InUnknowns, smaller_side
@@ -150,8 +150,7 @@ class PredictorCorrector(Method):
         """
         proved = state.has_ray & state.lead.feasible
         verdict = first_code((proved, Code.unbounded), otherwise=state.verdict)
-        rays = jax.vmap(functools.partial(is_ray, problem))(jnp.stack([state.lead.move, state.x]))
-        restart = ~state.has_ray & jnp.any(rays)
+        restart = ~state.has_ray & has_ray(problem, jnp.stack([state.lead.move, state.x]))
         origin = jnp.zeros_like(state.x)
         pair = cold_start(problem, problem.evaluate(origin)[1], self._again)
         afresh = self._state(problem, origin, *pair)._replace(has_ray=restart, moved=state.moved)
