@@ -49,7 +49,8 @@ PRODUCTS = frozenset(
     """mul dot_general conv_general_dilated bcoo_dot_general bcsr_dot_general bcoo_todense
     bcsr_todense coo_matvec coo_matmat csr_matvec csr_matmat""".split()
 )
-_SUMS = frozenset("reduce_sum cumsum reduce_window_sum fft".split()) | PRODUCTS - {"mul"}
+_SUMS = frozenset("reduce_sum cumsum reduce_window_sum fft scatter-add scatter-sub".split())
+_SUMS |= PRODUCTS - {"mul"}
 _COPIES = frozenset("add sub neg copy convert_element_type pvary".split())
 MONOTONE = frozenset(
     """add add_any reduce_sum copy convert_element_type reshape squeeze transpose slice

@@ -187,7 +187,8 @@ def checked(
         unfounded |= infeasible & (feasible | ~_is_local_proof(problem, start, x, dual))
         return first_code((unfounded, Code.stalled), otherwise=claim), error
     if problem.structure.degree == 2:
-        diverged = (claim == Code.unbounded) & (largest(x) > _Settings.of(x.dtype).far)
+        size = largest(x / jnp.minimum(start.x, 1))
+        diverged = (claim == Code.unbounded) & (size > _Settings.of(x.dtype).far)
         unfounded |= when(diverged, lambda _: _bends(problem, x), no)
     proved = (error <= _Settings.of(x.dtype).exact) & (claim != Code.success)
     reason = first_code(

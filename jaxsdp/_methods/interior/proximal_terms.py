@@ -79,9 +79,11 @@ def proximal_terms_at(
     (x, slack), settings = point, BarrierSettings.of(mu.dtype)
     while_relaxed = jnp.where(growing, settings.free_weight, settings.tight_weight)
     least = settings.least_weight * objective_scale(problem, model.f, model.gradient, x)
-    weights = jnp.where(
-        t > 0, while_relaxed * mu, jnp.maximum(settings.proximal_weight * mu, least)
-    )
-    weights /= 1 + shared_in_matrices(problem, x**2)
+    squares = 1 + shared_in_matrices(problem, x**2)
+    if problem.structure.affine and problem.structure.degree <= 2:
+        # A soft direction may have far to take an unknown that is still near zero.
+        least *= squares / jnp.max(squares)
+    inside = jnp.maximum(settings.proximal_weight * mu, least)
+    weights = jnp.where(t > 0, while_relaxed * mu, inside) / squares
     share = jnp.where(t > 0, settings.relaxed_damping, 1)
     return ProximalTerms(x, weights, mu * share * _inverse_diagonal(problem, model, x, slack))
