@@ -33,6 +33,7 @@ class Structure:
     is_exact: bool = True  # it is proved that hidden unknowns gain nothing by exceeding their atoms
     upcasts: bool = True  # a problem in float32 may be solved in float64
     curved: tuple[int, ...] = ()  # the unknowns in the squares of f, if they are known to be few
+    coupled: bool = False  # the pattern of ∇²f joins some unknown to several others
     in_unknowns: bool = False  # the Newton system in x is the cheaper one, even if it is larger
 
     @property
@@ -60,7 +61,7 @@ class Structure:
     @property
     def separable(self) -> bool:
         """Whether f looks like a weighted sum of squares of the unknowns, plus a linear term."""
-        return self.degree == 2 and not (self.f.dependence[0].mixed or self.curved)
+        return self.degree == 2 and not (self.f.dependence[0].mixed or self.curved or self.coupled)
 
     @property
     def may_all_be_active(self) -> bool:

@@ -77,9 +77,13 @@ def _plan(structure: Structure, jacobian: Sequence, hessian: Pattern | None) -> 
 
 
 def _with_curved(structure: Structure, hessian: Pattern | None) -> Structure:
-    """Notes the unknowns in the squares of f, if so few that the multipliers' side wins."""
+    """Notes the unknowns in the squares of f, if so few that the multipliers' side wins.
+
+    It also notes squares that couple them by more than an entry with its transpose.
+    """
     if hessian is None or not (structure.affine and structure.degree == 2):
         return structure
+    structure = dataclasses.replace(structure, coupled=bool(np.diff(hessian.indptr).max() > 2))
     curved = tuple(np.unique(hessian.indices).tolist())
     noted, others = dataclasses.replace(structure, curved=curved), len(structure.indirect_rows)
     few = len(curved) <= max(others, _FEW_CURVED) and 2 * len(curved) < len(
