@@ -120,6 +120,47 @@ def test_a_quadratic_that_falls_along_a_flat_ray_is_unbounded():
     assert set(statuses) == {"unbounded"}
 
 
+@pytest.mark.parametrize(("size", "factor"), [(45, 2.0), (300, 1.1)])
+def test_a_chain_of_small_steps_to_a_far_bound_is_not_unbounded(size, factor):
+    def g(x):
+        return NonNegative(jnp.append(1, factor * x[:-1]) - x), NonNegative(x)
+
+    solution = jaxsdp.solve(lambda x: -x[-1], g, np.zeros(size))
+    assert solution.objective == pytest.approx(-(factor ** (size - 1)), rel=1e-7)
+
+
+def test_a_thin_wedge_is_not_unbounded_beside_unknowns_that_drift():
+    def g(x):
+        return NonNegative(jnp.r_[x[1] + 1 - x[0], (1 - 1e-9) * x[0] - x[1], x[2:] - x[0]])
+
+    solution = jaxsdp.solve(lambda x: -x[0], g, np.zeros(100))
+    assert solution.objective == pytest.approx(-1e9, rel=1e-6)
+
+
+@pytest.mark.parametrize("price", [0.0, 1e-6])
+def test_a_fall_along_a_parabola_is_unbounded_only_if_it_has_no_price(price):
+    def g(x, _):
+        return jaxsdp.SecondOrder(jnp.r_[1 + x[0], 1 - x[0], 2 * x[1:]])
+
+    solution = jaxsdp.solve(
+        lambda x, p: p * x[0] - x[1:].sum(), g, np.zeros(301), price, throw=False
+    )
+    assert (solution.status_name == "unbounded") == (price == 0)
+
+
+@pytest.mark.parametrize("ridge", [1e-8, 1e-9, 1e-12])
+def test_a_faint_ridge_bounds_a_least_squares_problem(ridge):
+    rng = np.random.default_rng(0)
+    A, c = rng.normal(size=(100, 200)), rng.normal(size=200)
+    _, singular, V = np.linalg.svd(A)
+
+    def f(x):
+        return jnp.sum((A @ x) ** 2) + jnp.sum((ridge**0.5 * x) ** 2) + c @ x
+
+    best = -np.sum((V @ c) ** 2 / (np.pad(singular, (0, 100)) ** 2 + ridge)) / 4
+    assert jaxsdp.solve(f, None, np.zeros(200)).objective == pytest.approx(best, rel=1e-7)
+
+
 @pytest.mark.parametrize("is_curved", [False, True])
 def test_a_ray_through_many_rows_is_unbounded(is_curved):
     """Every row rises along the ray. The equalities and the squares are level along it."""

@@ -143,3 +143,14 @@ def test_errors_name_their_cause(shrunk):
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             shrunk(*values)
+
+
+def test_the_gradient_in_a_small_bound_on_a_sum_of_squares():
+    """CVXPY's cone holds 1 ± 1e-5, which gives the conditions a singular value of 1e-10."""
+    weights, costs = np.random.default_rng(0).normal(size=(2, 2000))
+    x, bound = cp.Variable(2000), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(costs @ x), [x >= 0, cp.sum_squares(x) <= bound])
+    layer, best = Layer(problem, [bound], [x]), np.maximum(-costs, 0)
+    with jax.enable_x64(False):
+        slope = jax.grad(lambda bound: weights @ layer(bound)[0])(1e-5)
+    assert slope == pytest.approx(weights @ best / np.linalg.norm(best) / 2 / 1e-5**0.5, rel=1e-3)

@@ -139,6 +139,18 @@ def test_a_fine_beam_is_not_unbounded():
     assert solution.objective == pytest.approx(-h * moments @ moments / 2, rel=1e-7)
 
 
+def test_smoothing_with_bounds_is_no_projection():
+    data = np.random.default_rng(0).normal(size=4000)
+
+    def f(x, _):
+        return jnp.sum((x - data) ** 2) + 1e6 * jnp.sum(jnp.diff(x, 2) ** 2)
+
+    problem = f, lambda x, _: NonNegative(x), np.zeros(4000), 0.0
+    assert problem_of(*problem).blocks.fronts
+    x = jaxsdp.solve(*problem).x
+    np.testing.assert_allclose(np.minimum(x, jax.grad(f)(x, 0.0)), 0, atol=1e-6)
+
+
 def test_no_constraints_and_a_sparse_hessian():
     def f(x, _):
         return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)

@@ -22,7 +22,7 @@ Solve = Callable[[Array, Joint], Joint]  # first takes whether its result is wan
 class _Settings(Settings):
     least_part: float = 1e-2  # of a result: its smaller part is judged against this
     exact: float = by_precision(1e-14, 1e-6)  # a smaller ‖F‖ is only rounding
-    solved: float = by_precision(1e-9, 3e-4)  # a larger relative residual shows a null vector
+    solved: float = by_precision(3e-11, 3e-4)  # a larger relative residual shows a null vector
     jitter: float = 3  # in epsilons: the rounding error of a result
     regular: float = 0.1  # a second solve stands if its error, and what it misses, are below this
     doubtful: float = 1e-2  # a larger error of the first solve calls for a second
